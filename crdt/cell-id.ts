@@ -1,0 +1,63 @@
+import { isKey } from './key.ts'
+
+/**
+ * Names a cell by (key, field) in one string, whose order is the order of storage:
+ *
+ *     k<key>                     the key's head, which holds its register
+ *     f<key>␁<kind><name>        any other field of the key
+ *
+ * Heads sort together, so listing keys never walks through the members of a set.
+ */
+export type CellId = string
+
+/** Fields are namespaced by type, so concurrent writes of different types never meet in one cell. */
+export const FIELD = { member: 's', mapField: 'm', tally: 'c' } as const
+export type FieldKind = (typeof FIELD)[keyof typeof FIELD]
+
+const HEAD = 'k'
+const OTHER = 'f'
+/** Sorts before every character that a key can hold. */
+const SEPARATOR = '\x01'
+
+export function isCellId(text: string): boolean {
+  return (isHead(text) || (isField(text) && text.includes(SEPARATOR) && !text.includes('\x00'))) && isKey(keyOf(text))
+}
+
+export function headId(key: string): CellId {
+  return HEAD + key
+}
+
+export function isHead(id: CellId): boolean {
+  return id[0] === HEAD
+}
+
+export function isField(id: CellId): boolean {
+  return id[0] === OTHER
+}
+
+/** What the ids of all fields of `key`, or of all of one kind, start with. */
+export function fieldPrefix(key: string, kind: FieldKind | '' = ''): string {
+  return OTHER + key + SEPARATOR + kind
+}
+
+export function fieldId(key: string, kind: FieldKind, name: string): CellId {
+  // SQLite's bindings cut text at NUL. This escape avoids it and keeps the order of names.
+  return fieldPrefix(key, kind) + name.replaceAll('\x01', '\x01\x02').replaceAll('\x00', '\x01\x01')
+}
+
+export function keyOf(id: CellId): string {
+  return isHead(id) ? id.slice(1) : id.slice(1, id.indexOf(SEPARATOR))
+}
+
+/** The kind of a field; anything else for an id that names none. */
+export function kindOf(id: CellId): string | undefined {
+  return isField(id) ? id[id.indexOf(SEPARATOR) + 1] : undefined
+}
+
+export function nameOf(id: CellId): string {
+  return id
+    .slice(id.indexOf(SEPARATOR) + 2)
+    .split('\x01\x02')
+    .map((part) => part.replaceAll('\x01\x01', '\x00'))
+    .join('\x01')
+}

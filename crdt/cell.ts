@@ -1,0 +1,53 @@
+import { type CellId, FIELD, isHead, kindOf } from './cell-id.ts'
+import { Tally } from './counter.ts'
+import type { Dot } from './dot.ts'
+import { isValue, type Value } from './value.ts'
+import type { ReadonlyVector } from './vector.ts'
+
+/** What a sibling holds. `null` is a tombstone. */
+export type Payload = Value | Tally | null
+
+export interface Sibling extends Dot {
+  /** The writer's wall clock. It only picks among concurrent siblings, so a wrong clock cannot pin a value. */
+  readonly timeMs: number
+  readonly payload: Payload
+}
+
+/** The writes to one (key, field) that nothing has replaced: at most one per origin, all concurrent. */
+export type Cell = readonly Sibling[]
+
+/** Whether the cell `id` can hold `payload`. Checked where bytes enter, so that the views can rely on it. */
+export function fits(id: CellId, payload: Payload): boolean {
+  if (isHead(id)) return payload === null || isValue(payload)
+  switch (kindOf(id)) {
+    case FIELD.member:
+    case FIELD.mapField:
+      return payload === null || isValue(payload)
+    case FIELD.tally:
+      return payload === null || payload instanceof Tally
+    default:
+      return false
+  }
+}
+
+export function isLive(sibling: Sibling): boolean {
+  return sibling.payload !== null
+}
+
+/** An origin has always seen its own earlier writes, so an operation need not name them. */
+export function replaces(writer: Dot, seen: ReadonlyVector, sibling: Dot): boolean {
+  return sibling.origin === writer.origin || seen.covers(sibling)
+}
+
+export function overwrite(cell: Cell, sibling: Sibling, seen: ReadonlyVector): Cell {
+  if (cell.length === 0) return [sibling]
+  return [...cell.filter((old) => !replaces(sibling, seen, old)), sibling]
+}
+
+/**
+ * The live siblings, winner first. A live sibling always beats a tombstone: otherwise collecting
+ * the tombstone would bring the loser back.
+ */
+export function ranked(cell: Cell): Sibling[] {
+  return cell.filter(isLive).sort((a, b) => b.timeMs - a.timeMs || (a.origin < b.origin ? 1 : -1))
+}

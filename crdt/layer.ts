@@ -1,0 +1,76 @@
+import type { CellId } from './cell-id.ts'
+import { compareText } from './key.ts'
+import { EMPTY, type Row, type Rows, type WritableRows } from './rows.ts'
+
+export const NO_ROWS: Rows = { get: () => EMPTY, scan: () => [] }
+
+/** Changed rows in memory, on top of other rows. Dropping a layer undoes it. */
+export class Layer implements WritableRows {
+  readonly changes = new Map<CellId, Row>()
+  /** The changed ids in order, brought up to date only when somebody scans. */
+  #sorted: CellId[] = []
+  #unsorted: CellId[] = []
+
+  constructor(public base: Rows) {}
+
+  get(id: CellId): Row {
+    return this.changes.get(id) ?? this.base.get(id)
+  }
+
+  set(id: CellId, row: Row): void {
+    const before = this.changes.size
+    this.changes.set(id, row)
+    if (this.changes.size > before) this.#unsorted.push(id)
+  }
+
+  /** Takes over the changes of a layer that lay on this one. */
+  absorb(upper: Layer): void {
+    for (const [id, row] of upper.changes) this.set(id, row)
+  }
+
+  *scan(prefix: string, after = ''): Iterable<readonly [CellId, Row]> {
+    const ids = this.#sort()
+    let next = firstIndex(ids, (id) => compareText(id, prefix) >= 0 && compareText(id, after) > 0)
+    for (const lower of this.base.scan(prefix, after)) {
+      let shadowed = false
+      for (let id = ids[next]; id !== undefined && compareText(id, lower[0]) <= 0; id = ids[++next]) {
+        shadowed = id === lower[0]
+        const row = this.get(id)
+        if (row !== EMPTY) yield [id, row]
+      }
+      if (!shadowed) yield lower
+    }
+    for (let id = ids[next]; id?.startsWith(prefix); id = ids[++next]) {
+      const row = this.get(id)
+      if (row !== EMPTY) yield [id, row]
+    }
+  }
+
+  /** Makes a new array, so that a scan in progress keeps the one it has. */
+  #sort(): readonly CellId[] {
+    if (this.#unsorted.length === 0) return this.#sorted
+    const old = this.#sorted
+    const merged: CellId[] = []
+    let from = 0
+    for (const id of this.#unsorted.sort(compareText)) {
+      const until = firstIndex(old, (other) => compareText(other, id) > 0)
+      while (from < until) merged.push(old[from++] as CellId)
+      merged.push(id)
+    }
+    this.#sorted = merged.concat(old.slice(from))
+    this.#unsorted = []
+    return this.#sorted
+  }
+}
+
+/** Binary search: the first index at which `reached` holds, given that it holds from there on. */
+export function firstIndex<T>(items: readonly T[], reached: (item: T) => boolean): number {
+  let low = 0
+  let high = items.length
+  while (low < high) {
+    const middle = (low + high) >>> 1
+    if (reached(items[middle] as T)) high = middle
+    else low = middle + 1
+  }
+  return low
+}

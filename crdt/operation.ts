@@ -1,0 +1,50 @@
+import { isLive, overwrite, type Payload, replaces } from './cell.ts'
+import { type CellId, FIELD, fieldPrefix, headId, kindOf } from './cell-id.ts'
+import type { Dot } from './dot.ts'
+import type { Row, Rows, WritableRows } from './rows.ts'
+import { putCell } from './summary.ts'
+import type { ReadonlyVector } from './vector.ts'
+
+export type Edit =
+  /** Replaces the siblings that the operation saw in one cell. */
+  | { readonly kind: 'write'; readonly id: CellId; readonly payload: Payload }
+  /** Deletes what the operation saw of a whole key. Each node expands it into tombstones. */
+  | { readonly kind: 'clear'; readonly key: string }
+
+/** One atomic batch. It carries no version vector: links deliver it after its causes. */
+export interface Operation extends Dot {
+  readonly timeMs: number
+  /** For each other origin, the highest dot that the edits replace. */
+  readonly seen: ReadonlyVector
+  readonly edits: readonly Edit[]
+}
+
+export function applyOperation(rows: WritableRows, operation: Operation): void {
+  for (const edit of operation.edits) applyEdit(rows, operation, edit)
+}
+
+export function applyEdit(rows: WritableRows, operation: Operation, edit: Edit): void {
+  if (edit.kind === 'write') {
+    writeCell(rows, operation, edit.id, rows.get(edit.id), edit.payload)
+    return
+  }
+  for (const [id, row] of rowsOfKey(rows, edit.key)) {
+    // A tally's origin may be adding to it concurrently, so tallies are deleted by offsets instead.
+    if (kindOf(id) === FIELD.tally) continue
+    if (row.cell.some((sibling) => isLive(sibling) && replaces(operation, operation.seen, sibling))) {
+      writeCell(rows, operation, id, row, null)
+    }
+  }
+}
+
+/** The head of `key`, then its fields. */
+export function* rowsOfKey(rows: Rows, key: string): Iterable<readonly [CellId, Row]> {
+  const head = rows.get(headId(key))
+  yield [headId(key), head]
+  if (head.summary) yield* rows.scan(fieldPrefix(key))
+}
+
+export function writeCell(rows: WritableRows, operation: Operation, id: CellId, old: Row, payload: Payload): void {
+  const { origin, seq, timeMs, seen } = operation
+  putCell(rows, id, old, overwrite(old.cell, { origin, seq, timeMs, payload }, seen))
+}

@@ -1,0 +1,157 @@
+import { type Cell, isLive, ranked } from './cell.ts'
+import { FIELD, type FieldKind, fieldId, fieldPrefix, headId, keyOf, nameOf } from './cell-id.ts'
+import { quote, Refusal } from './errors.ts'
+import { intact, type Row, type Rows } from './rows.ts'
+import { isValue, type Value, valueBytes } from './value.ts'
+
+/** A key's value as one type sees it. */
+export type View =
+  | { readonly type: 'register'; readonly value: Value }
+  | { readonly type: 'counter'; readonly value: bigint }
+  | { readonly type: 'set'; readonly value: readonly string[] }
+  | { readonly type: 'map'; readonly value: ReadonlyArray<readonly [field: string, value: Value]> }
+
+export type KeyType = View['type']
+
+export type KeyEntry = View & {
+  readonly key: string
+  /** The concurrent values that lost. A map lists each as a map of one field. */
+  readonly conflicts: readonly View[]
+  /** Where a page of a set or map goes on; `null` on its last page. */
+  readonly next?: string | null
+}
+
+/** Selects part of a set or map. */
+export interface Part {
+  readonly member?: string | undefined
+  readonly field?: string | undefined
+  readonly after?: string | undefined
+  readonly limit?: number | undefined
+}
+
+export interface Page {
+  readonly entries: KeyEntry[]
+  readonly next: string | null
+}
+
+/** A page of a list ends early once its values are this large. */
+const PAGE_BYTES = 16 * 2 ** 20
+
+/** The types that a key holds, the visible one first. More than one takes concurrent writes. */
+export function typesOf({ cell, summary }: Row): KeyType[] {
+  const types: KeyType[] = []
+  if (summary?.mapFields) types.push('map')
+  if (summary?.members) types.push('set')
+  if (summary?.tallies) types.push('counter')
+  if (cell.some(isLive)) types.push('register')
+  return types
+}
+
+/** Turns cells into what users see. */
+export class Reader {
+  /** Roughly how much this reader has returned. */
+  bytes = 0
+
+  constructor(readonly rows: Rows) {}
+
+  get(key: string, part: Part = {}): KeyEntry | undefined {
+    return this.entry(key, this.rows.get(headId(key)), part)
+  }
+
+  list(prefix: string, after: string | undefined, limit: number): Page {
+    const entries: KeyEntry[] = []
+    for (const [id, head] of this.rows.scan(headId(prefix), after === undefined ? undefined : headId(after))) {
+      const last = entries.at(-1)
+      if (last && (entries.length === limit || this.bytes > PAGE_BYTES)) {
+        if (typesOf(intact(id, head)).length > 0) return { entries, next: last.key }
+        continue
+      }
+      const entry = this.entry(keyOf(id), head)
+      if (entry) entries.push(entry)
+    }
+    return { entries, next: null }
+  }
+
+  entry(key: string, head: Row, part: Part = {}): KeyEntry | undefined {
+    const [type, ...hidden] = typesOf(intact(headId(key), head))
+    if (!type) return undefined
+    checkPart(key, type, part)
+    const entry = this.#view(key, head, type, part)
+    if (!entry || hidden.length === 0) return entry
+    const conflicts = [...entry.conflicts]
+    for (const other of hidden) {
+      const lost = this.#view(key, head, other, {})
+      if (lost) conflicts.push(lost, ...lost.conflicts)
+    }
+    return { ...entry, conflicts }
+  }
+
+  #view(key: string, head: Row, type: KeyType, part: Part): KeyEntry | undefined {
+    switch (type) {
+      case 'register': {
+        const [value, ...lost] = this.#values(head.cell)
+        if (value === undefined) return undefined
+        return { key, type, value, conflicts: lost.map((loser) => ({ type, value: loser })) }
+      }
+      case 'counter':
+        return { key, type, value: head.summary?.sum ?? 0n, conflicts: [] }
+      case 'set': {
+        const { fields, next } = this.#fields(key, FIELD.member, part.member, part)
+        if (part.member !== undefined && fields.length === 0) return undefined
+        return { key, type, value: fields.map(([name]) => name), conflicts: [], next }
+      }
+      case 'map': {
+        const { fields, next } = this.#fields(key, FIELD.mapField, part.field, part)
+        if (part.field !== undefined && fields.length === 0) return undefined
+        const value: Array<[string, Value]> = []
+        const conflicts: View[] = []
+        for (const [name, cell] of fields) {
+          for (const [rank, candidate] of this.#values(cell).entries()) {
+            if (rank === 0) value.push([name, candidate])
+            else conflicts.push({ type, value: [[name, candidate]] })
+          }
+        }
+        return { key, type, value, conflicts, next }
+      }
+    }
+  }
+
+  #values(cell: Cell): Value[] {
+    const values = ranked(cell)
+      .map((sibling) => sibling.payload)
+      .filter(isValue)
+    for (const value of values) this.bytes += valueBytes(value)
+    return values
+  }
+
+  /** The live fields of one kind: the one called `only`, or else a page of them. */
+  #fields(
+    key: string,
+    kind: FieldKind,
+    only: string | undefined,
+    { after, limit }: Part,
+  ): { fields: Array<[string, Cell]>; next?: string | null } {
+    if (only !== undefined) {
+      const id = fieldId(key, kind, only)
+      const { cell } = intact(id, this.rows.get(id))
+      return { fields: cell.some(isLive) ? [[only, cell]] : [] }
+    }
+    const fields: Array<[string, Cell]> = []
+    const from = after === undefined ? undefined : fieldId(key, kind, after)
+    for (const [id, row] of this.rows.scan(fieldPrefix(key, kind), from)) {
+      if (!intact(id, row).cell.some(isLive)) continue
+      if (fields.length === limit) return { fields, next: fields.at(-1)?.[0] }
+      fields.push([nameOf(id), row.cell])
+      this.bytes += id.length
+    }
+    return after === undefined && limit === undefined ? { fields } : { fields, next: null }
+  }
+}
+
+function checkPart(key: string, type: KeyType, { member, field, after, limit }: Part): void {
+  let wanted: string | undefined
+  if (member !== undefined && type !== 'set') wanted = 'members'
+  else if (field !== undefined && type !== 'map') wanted = 'fields'
+  else if ((after ?? limit) !== undefined && type !== 'set' && type !== 'map') wanted = 'pages'
+  if (wanted) throw new Refusal('wrong_type', `${quote(key)} is a ${type}, which has no ${wanted}. Read it whole.`)
+}

@@ -1,0 +1,58 @@
+import { type Cell, isLive } from './cell.ts'
+import { type CellId, FIELD, headId, isField, keyOf, kindOf } from './cell-id.ts'
+import { tallyOf } from './counter.ts'
+import { DAMAGED, EMPTY, type Row, type WritableRows } from './rows.ts'
+
+/**
+ * Running totals over the fields of one key, so that its type and a counter's value cost one lookup.
+ * Each node derives them from its cells. They are never sent.
+ */
+export interface Summary {
+  /** Stored fields, tombstones included. */
+  readonly cells: number
+  readonly members: number
+  readonly mapFields: number
+  /** Tallies with increments that no delete has seen. */
+  readonly tallies: number
+  readonly sum: bigint
+}
+
+const NO_FIELDS: Summary = { cells: 0, members: 0, mapFields: 0, tallies: 0, sum: 0n }
+
+/** The one way to change a cell, since it keeps the key's summary in step. `old` is the row as it stands. */
+export function putCell(rows: WritableRows, id: CellId, old: Row, cell: Cell): void {
+  if (old === DAMAGED) return
+  rows.set(id, rowOf(cell, old.summary))
+  if (!isField(id)) return
+
+  const head = headId(keyOf(id))
+  const row = rows.get(head)
+  if (row === DAMAGED) return
+  const summary = count(count(row.summary ?? NO_FIELDS, id, old.cell, -1), id, cell, 1)
+  rows.set(head, rowOf(row.cell, summary.cells > 0 ? summary : undefined))
+}
+
+function rowOf(cell: Cell, summary: Summary | undefined): Row {
+  return cell.length === 0 && !summary ? EMPTY : { cell, summary }
+}
+
+function count(summary: Summary, id: CellId, cell: Cell, sign: 1 | -1): Summary {
+  if (cell.length === 0) return summary
+  const next = { ...summary, cells: summary.cells + sign }
+  if (!cell.some(isLive)) return next
+  switch (kindOf(id)) {
+    case FIELD.member:
+      next.members += sign
+      break
+    case FIELD.mapField:
+      next.mapFields += sign
+      break
+    case FIELD.tally: {
+      const tally = tallyOf(cell)
+      if (!tally || tally.spent) break
+      next.tallies += sign
+      next.sum += BigInt(sign) * tally.value
+    }
+  }
+  return next
+}

@@ -1,0 +1,134 @@
+import { type Cell, isLive, type Payload } from './cell.ts'
+import { type CellId, FIELD, fieldId, headId, kindOf, nameOf } from './cell-id.ts'
+import { Tally, tallyOf } from './counter.ts'
+import type { Dot } from './dot.ts'
+import { quote, Refusal } from './errors.ts'
+import { applyEdit, type Edit, type Operation, rowsOfKey, writeCell } from './operation.ts'
+import { type KeyType, typesOf } from './read.ts'
+import { intact, type Row, type WritableRows } from './rows.ts'
+import type { Value } from './value.ts'
+import { Vector } from './vector.ts'
+
+/** One step of a batch, as a user asks for it. */
+export type Write =
+  | { readonly op: 'put'; readonly key: string; readonly value: Value }
+  | { readonly op: 'delete'; readonly key: string }
+  | { readonly op: 'incr'; readonly key: string; readonly by: bigint }
+  | { readonly op: 'set.add' | 'set.remove'; readonly key: string; readonly member: string }
+  | { readonly op: 'map.put'; readonly key: string; readonly field: string; readonly value: Value }
+  | { readonly op: 'map.delete'; readonly key: string; readonly field: string }
+
+/**
+ * Turns a user's writes into one operation, applying each to `rows` so that the next sees it.
+ * After a refusal the rows hold half a batch, so give it a layer that can be dropped.
+ */
+export class Batch {
+  readonly operation: Operation
+  readonly #seen = new Vector()
+  readonly #edits: Edit[] = []
+
+  constructor(
+    readonly rows: WritableRows,
+    dot: Dot,
+    timeMs: number,
+  ) {
+    this.operation = { origin: dot.origin, seq: dot.seq, timeMs, seen: this.#seen, edits: this.#edits }
+  }
+
+  add(write: Write): void {
+    const { key } = write
+    switch (write.op) {
+      case 'put':
+        this.write(headId(key), write.value, this.#expect(write, 'register'))
+        break
+      case 'delete':
+        this.#delete(key)
+        break
+      case 'incr':
+        this.#expect(write, 'counter')
+        this.#increment(key, write.by)
+        break
+      case 'set.add':
+        this.#expect(write, 'set')
+        this.write(fieldId(key, FIELD.member, write.member), '')
+        break
+      case 'set.remove':
+        this.#expect(write, 'set')
+        this.remove(fieldId(key, FIELD.member, write.member))
+        break
+      case 'map.put':
+        this.#expect(write, 'map')
+        this.write(fieldId(key, FIELD.mapField, write.field), write.value)
+        break
+      case 'map.delete':
+        this.#expect(write, 'map')
+        this.remove(fieldId(key, FIELD.mapField, write.field))
+        break
+      default:
+        write satisfies never
+    }
+  }
+
+  /** Replaces all that the cell `id` holds. */
+  write(id: CellId, payload: Payload, row = this.#get(id)): void {
+    this.#see(row.cell)
+    this.#edits.push({ kind: 'write', id, payload })
+    writeCell(this.rows, this.operation, id, row, payload)
+  }
+
+  /** Leaves a tombstone in the cell `id`, unless it holds nothing to remove. */
+  remove(id: CellId): void {
+    const row = this.#get(id)
+    if (row.cell.some(isLive)) this.write(id, null, row)
+  }
+
+  #get(id: CellId): Row {
+    return intact(id, this.rows.get(id))
+  }
+
+  #see(cell: Cell): void {
+    for (const sibling of cell) if (sibling.origin !== this.operation.origin) this.#seen.add(sibling)
+  }
+
+  /** Returns the key's head, unless the key shows another type. */
+  #expect({ op, key }: Write, type: KeyType): Row {
+    const head = this.#get(headId(key))
+    const [visible = type] = typesOf(head)
+    if (visible === type) return head
+    throw new Refusal(
+      'wrong_type',
+      `${quote(key)} is a ${visible}, and ${op} needs a ${type}. Delete the key first, or use another one.`,
+    )
+  }
+
+  #increment(key: string, by: bigint): void {
+    const id = fieldId(key, FIELD.tally, this.operation.origin)
+    const row = this.#get(id)
+    const tally = tallyOf(row.cell)
+    this.write(id, (tally && !tally.spent ? tally : new Tally(this.operation.seq)).plus(by), row)
+  }
+
+  #delete(key: string): void {
+    let anyLive = false
+    for (const [id, row] of rowsOfKey(this.rows, key)) {
+      if (!intact(id, row).cell.some(isLive)) continue
+      if (kindOf(id) === FIELD.tally) {
+        this.#deleteTally(id, row)
+      } else {
+        this.#see(row.cell)
+        anyLive = true
+      }
+    }
+    if (!anyLive) return
+    const edit: Edit = { kind: 'clear', key }
+    this.#edits.push(edit)
+    applyEdit(this.rows, this.operation, edit)
+  }
+
+  /** Only its own origin knows that nobody is adding to a tally, and so may drop it. */
+  #deleteTally(id: CellId, row: Row): void {
+    const tally = tallyOf(row.cell)
+    if (nameOf(id) === this.operation.origin) this.write(id, null, row)
+    else if (tally && !tally.spent) this.write(id, tally.deleted(), row)
+  }
+}
