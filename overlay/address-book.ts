@@ -1,0 +1,126 @@
+import { jitter, pick, type Random, sample } from './chance.ts'
+import type { Contact } from './messages.ts'
+
+/** HyParView's passive view, sized in its paper for 10,000 nodes. */
+const PASSIVE_SIZE = 30
+const LOST_SIZE = 30
+
+/** A silent target is tried again after a quarter of the time that it has been silent, within these bounds. */
+const RETRY_MS = { least: 500, isolated: 5000, seed: 15_000, lost: 120_000 }
+/** A seed that proved to be in our own tree is asked again this rarely, as each probe costs a handshake. */
+const RECHECK_MS = 300_000
+
+/** Somewhere to dial. A seed has no id until it answers. */
+export interface Target {
+  readonly id?: string | undefined
+  readonly addresses: readonly string[]
+}
+
+interface Probe {
+  id: string | undefined
+  readonly addresses: readonly string[]
+  readonly seed: boolean
+  silentSince: number
+  dueAt: number
+}
+
+export function targetKey(target: Target): string {
+  return target.addresses.join()
+}
+
+/**
+ * Whom a node could dial: the passive view, and beyond the paper, its seeds and the peers it has lost.
+ * HyParView forgets a peer that fails, so two sides of a long partition would never meet again.
+ */
+export class AddressBook {
+  readonly #passive = new Map<string, Contact>()
+  readonly #probes = new Map<string, Probe>()
+
+  constructor(
+    private readonly random: Random,
+    /** Our own node and our neighbours, which have no place here. */
+    private readonly isKnown: (id: string) => boolean,
+  ) {}
+
+  get passive(): Contact[] {
+    return [...this.#passive.values()]
+  }
+
+  addSeed(address: string, now: number, dueAt: number): void {
+    this.#probes.set(address, { id: undefined, addresses: [address], seed: true, silentSince: now, dueAt })
+  }
+
+  /** Notes contacts that others speak of. Hearsay does not revive one that we found dead ourselves. */
+  learn(contacts: readonly Contact[]): void {
+    for (const contact of contacts) {
+      if (contact.addresses.length === 0 || this.isKnown(contact.id) || this.#passive.has(contact.id)) continue
+      if (this.#probes.get(targetKey(contact))?.seed === false) continue
+      const evicted = this.#passive.size >= PASSIVE_SIZE && pick(this.random, [...this.#passive.keys()])
+      if (evicted) this.#passive.delete(evicted)
+      this.#passive.set(contact.id, { id: contact.id, addresses: contact.addresses })
+    }
+  }
+
+  /** Takes out a node that has become a neighbour. */
+  remove(id: string): void {
+    this.#passive.delete(id)
+    for (const [key, probe] of this.#probes) if (probe.id === id && !probe.seed) this.#probes.delete(key)
+  }
+
+  /** `contact` answered at `target`. If it is `settled`, in our tree or about to be, it needs no more probing. */
+  answered(target: Target, contact: Contact, settled: boolean, now: number): void {
+    if (target.id !== undefined) this.#passive.delete(target.id)
+    const probe = this.#probes.get(targetKey(target))
+    if (probe) {
+      probe.id = contact.id
+      probe.dueAt = now + jitter(this.random, settled ? RECHECK_MS : RETRY_MS.isolated)
+      if (settled) probe.silentSince = probe.dueAt
+      if (settled && !probe.seed) this.#probes.delete(targetKey(target))
+    }
+    this.learn([contact])
+  }
+
+  /** `target` did not answer, or a neighbour vanished. */
+  lost(target: Target, isolated: boolean, now: number): void {
+    if (target.id !== undefined) this.#passive.delete(target.id)
+    if (target.addresses.length === 0) return
+    const key = targetKey(target)
+    const probe = this.#probes.get(key) ?? { ...target, id: target.id, seed: false, silentSince: now, dueAt: now }
+    probe.silentSince = Math.min(probe.silentSince, now)
+    const most = isolated ? RETRY_MS.isolated : probe.seed ? RETRY_MS.seed : RETRY_MS.lost
+    probe.dueAt = now + jitter(this.random, Math.min(most, Math.max(RETRY_MS.least, (now - probe.silentSince) / 4)))
+    this.#probes.set(key, probe)
+    // Evicting at random keeps some of every age: the oldest may be the only ones beyond a partition.
+    const lost = [...this.#probes].filter(([, each]) => !each.seed)
+    if (lost.length > LOST_SIZE) this.#probes.delete(pick(this.random, lost)?.[0] ?? key)
+  }
+
+  /** The root changed, which is how a partition looks from inside: look at the seeds again soon. */
+  hasten(now: number): void {
+    for (const probe of this.#probes.values()) {
+      if (probe.seed) probe.dueAt = Math.min(probe.dueAt, now + this.random() * RETRY_MS.seed)
+    }
+  }
+
+  /** The seed or lost peer that has waited longest for its turn. */
+  dueProbe(now: number, busy: (target: Target) => boolean): Target | undefined {
+    let first: Probe | undefined
+    for (const probe of this.#probes.values()) {
+      if (probe.dueAt > now || (first && first.dueAt <= probe.dueAt) || busy(probe)) continue
+      if (probe.id === undefined || !this.isKnown(probe.id)) first = probe
+    }
+    return first && { id: first.id, addresses: first.addresses }
+  }
+
+  sample(count: number): Contact[] {
+    return sample(this.random, this.#passive.values(), count)
+  }
+
+  /** What is worth keeping across a restart. */
+  saved(): Contact[] {
+    const lost = [...this.#probes.values()].flatMap(({ id, addresses, seed }) =>
+      id && !seed ? [{ id, addresses }] : [],
+    )
+    return [...this.passive, ...lost]
+  }
+}

@@ -1,0 +1,109 @@
+import type { Dot } from '#crdt/dot'
+import type { ReadonlyVector } from '#crdt/vector'
+import { type PeerId, type Send, send } from './messages.ts'
+import type { Progress } from './progress.ts'
+
+/** A peer that is no further ahead than this many operations needs no turn to catch us up. */
+const SMALL_LAG = 256
+/** A catch-up that brings nothing for this long gives up its turn. */
+const STALL_MS = 5000
+/** A feed that the tree no longer needs stays until its successor flows, within these bounds. */
+const LINGER_MS = { least: 300, most: 5000 }
+/** How long an announced operation may stay away before we fetch it from the announcer. ECO SYNC's 3 s. */
+const MISSING_MS = 3000
+
+export type LinkState = 'eager' | 'lazy' | 'syncing'
+
+interface Source {
+  readonly peer: PeerId
+  readonly progress: Progress
+  state: LinkState
+  /** When the tree last needed this feed. */
+  neededAt: number
+  /** When the feed last brought something. */
+  activeAt: number
+  /** The next operation of some origin that the peer has and we lack, and since when. */
+  missing?: { readonly dot: Dot; readonly since: number } | undefined
+  rescuing: boolean
+}
+
+/**
+ * The receiving half of the links: decides which neighbours feed us. Each direction opens on its own.
+ *
+ * Those are the tree's branches, and for a moment any neighbour that has announced an operation which the
+ * tree fails to bring. Only one neighbour at a time catches us up, since the others would send the same.
+ */
+export class Grafts {
+  readonly #sources = new Map<PeerId, Source>()
+
+  constructor(
+    private readonly ours: ReadonlyVector,
+    private readonly isNeeded: (peer: PeerId) => boolean,
+  ) {}
+
+  add(peer: PeerId, progress: Progress): void {
+    this.#sources.set(peer, { peer, progress, state: 'lazy', neededAt: 0, activeAt: 0, rescuing: false })
+  }
+
+  remove(peer: PeerId): void {
+    this.#sources.delete(peer)
+  }
+
+  stateOf(peer: PeerId): LinkState {
+    const state = this.#sources.get(peer)?.state ?? 'lazy'
+    return state === 'lazy' && this.isNeeded(peer) ? 'syncing' : state
+  }
+
+  /** The feed from `peer` brought something. */
+  active(peer: PeerId, now: number): void {
+    const source = this.#sources.get(peer)
+    if (source) source.activeAt = now
+  }
+
+  synced(peer: PeerId): void {
+    const source = this.#sources.get(peer)
+    if (source?.state !== 'syncing') return
+    source.state = 'eager'
+    source.rescuing = false
+  }
+
+  /** Looks for announced operations that do not come. While we are `busy`, they may simply be queued. */
+  checkMissing(busy: boolean, now: number): void {
+    for (const source of this.#sources.values()) {
+      if (source.state !== 'lazy' || busy) {
+        source.missing = undefined
+      } else if (source.missing && !this.ours.covers(source.missing.dot)) {
+        source.rescuing = now - source.missing.since >= MISSING_MS
+      } else {
+        const [ahead] = source.progress.confirmed.beyond(this.ours).dots()
+        source.missing = ahead && { dot: { origin: ahead.origin, seq: this.ours.get(ahead.origin) + 1 }, since: now }
+        source.rescuing = false
+      }
+    }
+  }
+
+  /** Grafts and prunes so that the open feeds become the needed ones. */
+  reconcile(now: number): Send[] {
+    const sends: Send[] = []
+    const sources = [...this.#sources.values()]
+    let turnTaken = sources.some(({ state, activeAt }) => state === 'syncing' && now - activeAt < STALL_MS)
+    for (const source of sources) {
+      if (!this.isNeeded(source.peer) && !source.rescuing) continue
+      source.neededAt = now
+      if (source.state !== 'lazy' || !source.progress.known) continue
+      if (turnTaken && source.progress.confirmed.countBeyond(this.ours) > SMALL_LAG) continue
+      source.state = 'syncing'
+      source.activeAt = now
+      turnTaken = true
+      sends.push(send(source.peer, { kind: 'graft' }))
+    }
+
+    const opening = sources.some(({ state, neededAt }) => state !== 'eager' && neededAt === now)
+    for (const source of sources) {
+      if (source.state === 'lazy' || now - source.neededAt < LINGER_MS[opening ? 'most' : 'least']) continue
+      source.state = 'lazy'
+      sends.push(send(source.peer, { kind: 'prune' }))
+    }
+    return sends
+  }
+}

@@ -1,0 +1,305 @@
+import { AddressBook, type Target, targetKey } from './address-book.ts'
+import { jitter, pick, type Random, sample } from './chance.ts'
+import { type Contact, type Intent, type Member, type MessageOf, type PeerId, type Send, send } from './messages.ts'
+
+/** The active view. HyParView's paper uses 5 for 10,000 nodes. */
+export const ACTIVE_SIZE = 5
+/** A node with fewer neighbours than this asks at high priority, and no node evicts it below this. */
+const FEW = 2
+/** A node that only dials out loads the few that can be dialled, so it keeps fewer neighbours. */
+const GUEST_ACTIVE_SIZE = 3
+/** The most neighbours in all, counting guests and those that cannot be evicted yet. */
+const MAX_NEIGHBOURS = 128
+
+/** The paper's random walk lengths. */
+const WALK = { active: 6, passive: 3, shuffle: 3 }
+/** Each walk brings a joiner two neighbours: its end, and the one that the end evicts. */
+const JOIN_WALKS = 2
+const SHUFFLE_MS = { first: 1000, most: 60_000 }
+const REFILL_MS = { least: 250, most: 60_000 }
+const PROBE_GAP_MS = 250
+const MAX_DIALS = 8
+/** A dial that takes longer than this no longer holds up the next. */
+const SLOW_DIAL_MS = 1000
+
+export type MembershipEffect =
+  | Send
+  | { readonly kind: 'dial'; readonly target: Target; readonly intent: Intent }
+  /** Close the connection after what was sent on it. */
+  | { readonly kind: 'drop'; readonly peer: PeerId }
+
+/** What membership needs to know of the tree above it. */
+export interface TreeView {
+  /** Our root, unless the tree is in flux. */
+  settledRoot(now: number): PeerId | undefined
+  isBranch(peer: PeerId): boolean
+}
+
+interface Neighbour {
+  readonly member: Member
+  degree: number
+}
+
+/**
+ * HyParView. A connection is a neighbourhood, so the active view is symmetric by construction.
+ *
+ * Departures from the paper: an evicted node is told who took its place and dials that node, which keeps
+ * degrees even; the view overflows rather than strand a node; nodes without addresses are guests, outside
+ * the view's size; shuffle replies retrace the walk, which saves a handshake and reaches guests; and two
+ * nodes that meet with different roots always become neighbours, which merges islands.
+ */
+export class Membership {
+  readonly book: AddressBook
+  readonly #active = new Map<PeerId, Neighbour>()
+  readonly #dials = new Map<string, { readonly startedAt: number; readonly intent: Intent }>()
+  #joined = false
+  /** Dials since the view last lost a neighbour. Refilling slows as they mount. */
+  #attempts = 0
+  #refillAt = 0
+  #probeAt = 0
+  #shuffleAt = 0
+  #shuffleGapMs = SHUFFLE_MS.first
+  #root: PeerId | undefined
+
+  constructor(
+    private readonly self: Member,
+    private readonly tree: TreeView,
+    private readonly random: Random,
+  ) {
+    this.book = new AddressBook(random, (id) => id === self.id || this.#members().some((member) => member.id === id))
+  }
+
+  get degree(): number {
+    return this.#active.size
+  }
+
+  start(seeds: readonly string[], saved: readonly Contact[], now: number): MembershipEffect[] {
+    this.book.learn(saved)
+    // A fleet that restarts together should not all knock at the same seed.
+    for (const seed of seeds) this.book.addSeed(seed, now, saved.length > 0 ? now + jitter(this.random, 1000) : now)
+    return this.tick(now)
+  }
+
+  tick(now: number): MembershipEffect[] {
+    return [...this.#shrink(), ...this.#refill(now), ...this.#probe(now), ...this.#shuffle(now)]
+  }
+
+  accepts(hello: MessageOf<'hello'>, now: number): boolean {
+    if (this.degree >= MAX_NEIGHBOURS) return false
+    const root = this.tree.settledRoot(now)
+    if (hello.root && root && hello.root !== root) return true
+    if (hello.intent === 'probe') return false
+    return hello.intent !== 'low' || isGuest(hello.member) || this.#counted().length < this.#size
+  }
+
+  /** Some nodes for a caller to try next. */
+  introductions(): Contact[] {
+    const neighbours = this.#members().filter((member) => !isGuest(member))
+    return [...sample(this.random, neighbours, 3), ...this.book.sample(4)]
+  }
+
+  /** A connection was accepted, by either side. `intent` is the caller's, if we were called. */
+  added(member: Member, degree: number, intent: Intent | undefined): MembershipEffect[] {
+    const others = [...this.#active.keys()].filter((peer) => peer !== member.peer)
+    this.#active.set(member.peer, { member, degree: degree + 1 })
+    this.book.remove(member.id)
+    this.#joined = true
+    const walks = intent === 'join' && !isGuest(member) ? sample(this.random, others, JOIN_WALKS) : []
+    return [
+      ...walks.map((peer) => send(peer, { kind: 'forwardJoin', joiner: member, ttl: WALK.active })),
+      ...this.#shrink(member),
+    ]
+  }
+
+  /** One of our dials ended, after `added` if it was accepted. */
+  dialled(target: Target, welcome: MessageOf<'welcome'> | undefined, now: number): MembershipEffect[] {
+    this.#dials.delete(targetKey(target))
+    if (welcome) {
+      const settled = welcome.accepted || (welcome.root !== undefined && welcome.root === this.tree.settledRoot(now))
+      this.book.answered(target, welcome.member, settled, now)
+      this.book.learn(welcome.contacts)
+      // A joiner's view is about to be filled by the walks.
+      if (welcome.accepted && this.#attempts <= 1) this.#refillAt = now + REFILL_MS.least
+    } else {
+      this.book.lost(target, this.degree === 0, now)
+      // Finding a contact dead says nothing about how full the living are.
+      this.#attempts = Math.max(0, this.#attempts - 1)
+    }
+    return this.#refill(now)
+  }
+
+  /** A neighbour's connection ended without a `disconnect`. */
+  failed(peer: PeerId, now: number): MembershipEffect[] {
+    if (!this.#active.has(peer)) return []
+    const member = this.#remove(peer, now)
+    if (member) this.book.lost(member, this.degree === 0, now)
+    return this.#refill(now)
+  }
+
+  heard(peer: PeerId, degree: number): void {
+    const neighbour = this.#active.get(peer)
+    if (neighbour) neighbour.degree = degree
+  }
+
+  receive(
+    from: PeerId,
+    message: MessageOf<'disconnect' | 'forwardJoin' | 'shuffle' | 'shuffleReply'>,
+    now: number,
+  ): MembershipEffect[] {
+    switch (message.kind) {
+      case 'disconnect': {
+        const member = this.#remove(from, now)
+        if (member) this.book.learn([member])
+        const instead = message.instead ? this.#invite(message.instead, now) : []
+        return [{ kind: 'drop', peer: from }, ...instead, ...this.#refill(now)]
+      }
+      case 'forwardJoin': {
+        const { joiner } = message
+        const ttl = Math.min(message.ttl, WALK.active)
+        if (ttl === WALK.passive) this.book.learn([joiner])
+        const next = this.#step(ttl, (member) => member.peer !== from && member.id !== joiner.id)
+        return next ? [send(next, { ...message, ttl: ttl - 1 })] : this.#invite(joiner, now)
+      }
+      case 'shuffle': {
+        const ttl = message.path.length < WALK.shuffle ? message.ttl : 0
+        const next = this.#step(ttl, (member) => member.peer !== from && !message.path.includes(member.peer))
+        if (next) return [send(next, { ...message, ttl: ttl - 1, path: [...message.path, from] })]
+        const reply = send(from, { kind: 'shuffleReply', contacts: this.introductions(), path: message.path })
+        this.book.learn(message.contacts)
+        return [reply]
+      }
+      case 'shuffleReply': {
+        const back = message.path.at(-1)
+        if (back === undefined) this.book.learn(message.contacts)
+        return back && this.#active.has(back) ? [send(back, { ...message, path: message.path.slice(0, -1) })] : []
+      }
+    }
+  }
+
+  /** Says goodbye, and pairs our neighbours up so that each has somebody to take our place. */
+  leave(): MembershipEffect[] {
+    const members = this.#members()
+    this.#active.clear()
+    return members.flatMap(({ peer }, i) => farewell(peer, i % 2 === 0 ? members[i + 1] : undefined))
+  }
+
+  /** The contacts to keep across a restart. */
+  saved(): Contact[] {
+    const neighbours = this.#members().filter((member) => !isGuest(member))
+    return [...neighbours.map(({ id, addresses }) => ({ id, addresses })), ...this.book.saved()]
+  }
+
+  get #size(): number {
+    return isGuest(this.self) ? GUEST_ACTIVE_SIZE : ACTIVE_SIZE
+  }
+
+  #members(): Member[] {
+    return Array.from(this.#active.values(), (neighbour) => neighbour.member)
+  }
+
+  #counted(): Neighbour[] {
+    return [...this.#active.values()].filter((neighbour) => !isGuest(neighbour.member))
+  }
+
+  #remove(peer: PeerId, now: number): Member | undefined {
+    const member = this.#active.get(peer)?.member
+    this.#active.delete(peer)
+    this.#attempts = 0
+    this.#refillAt = now
+    return member
+  }
+
+  /** The next hop of a random walk, or nothing where it ends. */
+  #step(ttl: number, allowed: (member: Member) => boolean): PeerId | undefined {
+    return ttl > 0 ? pick(this.random, this.#members().filter(allowed))?.peer : undefined
+  }
+
+  /** Evicts one neighbour from a view that is too large. A lazy link goes first, as the tree spans without it. */
+  #shrink(newcomer?: Member): MembershipEffect[] {
+    if (this.degree <= this.#size) return []
+    const counted = this.#counted()
+    if (counted.length <= this.#size) return []
+    const spare = counted.filter(({ member, degree }) => member !== newcomer && degree > FEW)
+    const lazy = spare.filter(({ member }) => !this.tree.isBranch(member.peer))
+    const victim = pick(this.random, lazy.length > 0 ? lazy : spare)?.member
+    if (!victim) return []
+    this.#active.delete(victim.peer)
+    this.book.learn([victim])
+    return farewell(victim.peer, newcomer)
+  }
+
+  #refill(now: number): MembershipEffect[] {
+    const effects: MembershipEffect[] = []
+    while (now >= this.#refillAt && this.#dials.size < MAX_DIALS) {
+      const pending = [...this.#dials.values()].filter(
+        ({ startedAt, intent }) => intent !== 'probe' && now - startedAt < SLOW_DIAL_MS,
+      )
+      if (this.#counted().length + pending.length >= (this.degree > 0 ? this.#size : FEW)) break
+      const candidates = this.book.passive.filter((contact) => !this.#isDialling(contact))
+      const target = pick(this.random, candidates)
+      if (!target) break
+      effects.push(...this.#dial(target, this.#priority(), now))
+      const excess = ++this.#attempts - ACTIVE_SIZE
+      if (excess > 0)
+        this.#refillAt = now + jitter(this.random, Math.min(REFILL_MS.most, REFILL_MS.least * 2 ** excess))
+    }
+    return effects
+  }
+
+  #priority(): Intent {
+    if (!this.#joined && this.#dials.size === 0) return 'join'
+    if (this.degree < FEW) return 'high'
+    return this.#counted().length < this.#size ? 'low' : 'probe'
+  }
+
+  #probe(now: number): MembershipEffect[] {
+    if (now < this.#probeAt || this.#dials.size >= MAX_DIALS) return []
+    const root = this.tree.settledRoot(now)
+    let target: Target | undefined
+    if (root && root !== this.#root) {
+      // Ours may be the smaller part of a tree that was cut by an eviction, where nobody counts as lost.
+      if (this.#root) target = this.book.sample(1)[0]
+      if (this.#root) this.book.hasten(now)
+      this.#root = root
+    }
+    target ??= this.book.dueProbe(now, (each) => this.#isDialling(each))
+    if (!target) return []
+    this.#probeAt = this.degree > 0 ? now + PROBE_GAP_MS : now
+    return this.#dial(target, this.#priority(), now)
+  }
+
+  #shuffle(now: number): MembershipEffect[] {
+    if (now < this.#shuffleAt || this.degree === 0) return []
+    this.#shuffleAt = now + jitter(this.random, this.#shuffleGapMs)
+    this.#shuffleGapMs = Math.min(SHUFFLE_MS.most, this.#shuffleGapMs * 2)
+    const contacts = [this.self, ...this.introductions()]
+    return sample(this.random, this.#active.keys(), 1).map((peer) =>
+      send(peer, { kind: 'shuffle', contacts, ttl: WALK.shuffle, path: [] }),
+    )
+  }
+
+  /** Offers ourselves to a node that should have room. */
+  #invite(contact: Contact, now: number): MembershipEffect[] {
+    const known = contact.id === this.self.id || this.#members().some((member) => member.id === contact.id)
+    if (known || isGuest(contact) || this.#dials.size >= MAX_DIALS) return []
+    return this.#dial(contact, 'low', now)
+  }
+
+  #isDialling(target: Target): boolean {
+    return this.#dials.has(targetKey(target))
+  }
+
+  #dial(target: Target, intent: Intent, now: number): MembershipEffect[] {
+    if (this.#isDialling(target)) return []
+    this.#dials.set(targetKey(target), { startedAt: now, intent })
+    return [{ kind: 'dial', target, intent }]
+  }
+}
+
+function isGuest(contact: Contact): boolean {
+  return contact.addresses.length === 0
+}
+
+function farewell(peer: PeerId, instead: Contact | undefined): MembershipEffect[] {
+  return [send(peer, { kind: 'disconnect', instead }), { kind: 'drop', peer }]
+}

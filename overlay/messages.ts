@@ -1,0 +1,102 @@
+import { entry } from './entry.ts'
+import {
+  bool,
+  bytes,
+  int,
+  list,
+  oneOf,
+  optional,
+  origin,
+  shortText,
+  struct,
+  type TypeOf,
+  uint,
+  union,
+  vector,
+} from './shape.ts'
+
+/** Part of the protocol's name, so that nodes which share no version never exchange a frame. */
+export const WIRE_VERSION = 1
+
+/** Only vectors come near this. Operations and diffs are cut into far smaller frames. */
+export const MAX_FRAME_BYTES = 4 * 2 ** 20
+
+/** One run of a node. A restarted node, or a second copy of one, is a new peer with the same node id. */
+export type PeerId = string
+const peerId = origin
+
+/** A node, and where to dial it. Without addresses it only dials out. */
+const contactFields = { id: shortText, addresses: list(shortText, 16) }
+export const contact = struct(contactFields)
+export type Contact = TypeOf<typeof contact>
+const contacts = list(contact, 32)
+
+const member = struct({ ...contactFields, peer: peerId, name: shortText, region: shortText })
+export type Member = TypeOf<typeof member>
+
+/** What each side of a new connection says about itself. `root` is absent while its tree is in flux. */
+const greeting = { member, degree: uint, root: optional(peerId) }
+
+/** Why a node dials: to join, for a neighbour at high or low priority, or to look for another island. */
+const intent = oneOf('join', 'high', 'low', 'probe')
+export type Intent = TypeOf<typeof intent>
+
+/** Every frame is one of these. A case's place in the list is its tag on the wire, so append only. */
+export const message = union({
+  // Opening a connection. It stays open exactly as long as the two are neighbours.
+  hello: { intent, ...greeting },
+  welcome: { accepted: bool, contacts, ...greeting },
+
+  // Membership.
+  disconnect: { instead: optional(contact) },
+  forwardJoin: { joiner: contact, ttl: uint },
+  shuffle: { contacts, ttl: uint, path: list(peerId, 16) },
+  shuffleReply: { contacts, path: list(peerId, 16) },
+  twin: { other: contact },
+
+  // Liveness.
+  heartbeat: { timeMs: int, degree: uint },
+  ping: {},
+  pong: {},
+
+  // The tree. `cost` is absent while the sender has no path to the root.
+  route: { root: peerId, term: uint, beat: uint, toParent: bool, cost: optional(uint) },
+  beatRequest: { beat: uint },
+
+  // Progress: what the sender has on disk. `whole` ends the exchange that opens a link.
+  have: { vector, whole: bool },
+  digests: { salt: uint, digests: bytes },
+  wantRanges: { ranges: list(uint) },
+
+  // A feed, asked for by its receiver.
+  graft: {},
+  prune: {},
+  entries: { entries: list(entry) },
+  /** The start of the next operation's body, when that is larger than a frame. */
+  part: { bytes },
+  synced: {},
+  /** Asks for an `ack` once all that came before is on disk. */
+  mark: {},
+  ack: {},
+
+  // A diff: offered by a feed that cannot go on from its log, pulled when the receiver is free.
+  offer: {},
+  pull: {},
+  diffStart: { size: uint },
+  diffChunk: { bytes },
+  /** Without a `diffStart` before it, it says that no diff is needed after all. */
+  diffEnd: {},
+})
+
+export type Message = TypeOf<typeof message>
+export type MessageOf<Kind extends Message['kind']> = Extract<Message, { kind: Kind }>
+
+export interface Send {
+  readonly kind: 'send'
+  readonly peer: PeerId
+  readonly message: Message
+}
+
+export function send(peer: PeerId, message: Message): Send {
+  return { kind: 'send', peer, message }
+}

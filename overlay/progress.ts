@@ -1,0 +1,103 @@
+import type { Dot, Origin } from '#crdt/dot'
+import { type ReadonlyVector, Vector } from '#crdt/vector'
+import type { Message, MessageOf } from './messages.ts'
+import { expect } from './shape.ts'
+
+/** A vector up to this size opens a link whole, which saves a round trip. */
+const SMALL_VECTOR = 256
+const ORIGINS_PER_RANGE = 24
+const DIGEST_BYTES = 8
+
+/**
+ * What the two ends of a link know of each other's vectors.
+ *
+ * Origins pile up with restarts, and nearly all are dormant. So a large vector is first sent as digests of
+ * ranges, and only the ranges that differ are spelled out. From then on only changed entries travel.
+ */
+export class Progress {
+  /** What the peer has on disk, as far as we know. */
+  readonly confirmed = new Vector()
+  /** Whether `confirmed` has covered the peer's whole vector. Until then, no feed can start. */
+  known = false
+  /** What the peer knows that we have. */
+  readonly #told = new Vector()
+  #ranges = 0
+  #salt = 0
+
+  constructor(private readonly ours: ReadonlyVector) {}
+
+  open(salt: number): Message {
+    this.#told.join(this.ours)
+    if (this.ours.size <= SMALL_VECTOR) return { kind: 'have', vector: this.ours, whole: true }
+    this.#ranges = Math.ceil(this.ours.size / ORIGINS_PER_RANGE)
+    this.#salt = salt
+    return { kind: 'digests', salt, digests: new Uint8Array(digest(this.ours, this.#ranges, salt).buffer) }
+  }
+
+  /** What we gained since the peer last heard, if anything. */
+  announce(): Message | undefined {
+    const vector = this.ours.beyond(this.#told)
+    this.#told.join(vector)
+    return vector.size > 0 ? { kind: 'have', vector, whole: false } : undefined
+  }
+
+  /** Sending an operation announces it. */
+  sent(dot: Dot): void {
+    this.#told.add(dot)
+  }
+
+  receive(message: MessageOf<'have' | 'digests' | 'wantRanges'>): Message | undefined {
+    switch (message.kind) {
+      case 'have':
+        this.confirmed.join(message.vector)
+        this.known ||= message.whole
+        return undefined
+      case 'digests':
+        return this.#compare(message)
+      case 'wantRanges': {
+        expect(this.#ranges > 0, 'digests before a request for ranges')
+        const wanted = new Set(message.ranges)
+        const dots = this.ours.dots().filter(({ origin }) => wanted.has(hash(origin, this.#salt) % this.#ranges))
+        return { kind: 'have', vector: Vector.of(dots), whole: true }
+      }
+    }
+  }
+
+  #compare({ salt, digests }: MessageOf<'digests'>): Message | undefined {
+    const count = digests.length / DIGEST_BYTES
+    expect(Number.isInteger(count) && count > 0, 'whole digests')
+    const theirs = new DataView(digests.buffer, digests.byteOffset, digests.length)
+    const ours = digest(this.ours, count, salt)
+    const differing = new Set<number>()
+    for (let range = 0; range < count; range++) {
+      const at = range * DIGEST_BYTES
+      if (ours.getBigUint64(at) !== theirs.getBigUint64(at)) differing.add(range)
+    }
+    for (const [origin, seq] of this.ours.entries()) {
+      if (!differing.has(hash(origin, salt) % count)) this.confirmed.raise(origin, seq)
+    }
+    this.known ||= differing.size === 0
+    return this.known ? undefined : { kind: 'wantRanges', ranges: [...differing] }
+  }
+}
+
+/** Two 32-bit sums for each range. Members are honest, so the hash need only avoid accidents. */
+function digest(vector: ReadonlyVector, ranges: number, salt: number): DataView {
+  const sums = new DataView(new ArrayBuffer(ranges * DIGEST_BYTES))
+  for (const [origin, seq] of vector.entries()) {
+    const start = (hash(origin, salt) % ranges) * DIGEST_BYTES
+    for (const half of [0, 4]) {
+      sums.setUint32(start + half, sums.getUint32(start + half) + hash(`${origin}${seq}`, salt + half + 1))
+    }
+  }
+  return sums
+}
+
+function hash(text: Origin, salt: number): number {
+  let state = Math.imul(salt, 0x9e3779b1)
+  for (let i = 0; i < text.length; i++) {
+    state = Math.imul(state ^ text.charCodeAt(i), 0x85ebca6b)
+    state ^= state >>> 15
+  }
+  return state >>> 0
+}
