@@ -1,0 +1,126 @@
+import { type Command, InvalidArgumentError, Option } from 'commander'
+import { quote } from '#crdt/errors'
+import { MAX_VALUE_BYTES } from '#crdt/value'
+import type { JsonValue, Value } from '#daemon/client/types'
+import { Failure } from '#daemon/failure'
+import { parseJson } from '#daemon/json'
+import { readBatch } from './batch-file.ts'
+import { EXIT, warn } from './exit.ts'
+import { readInput, readText } from './input.ts'
+import { brief, plainEntry, print, printBare, printJson } from './output.ts'
+import { type CommonFlags, clientCommand, wholeNumber, withNode } from './target.ts'
+import { type WriteFlags, write, writeCommand } from './writing.ts'
+
+interface ValueFlags extends WriteFlags {
+  readonly file?: string
+  readonly as?: 'text' | 'json' | 'bytes'
+}
+
+export function addDataCommands(program: Command): void {
+  writeCommand(program, 'put <key> [value]', 'write a register; without a value, read it from standard input')
+    .option('--file <file>', 'take the value from a file')
+    .addOption(
+      new Option('--as <kind>', 'default: text for an argument, bytes for a file or input').choices([
+        'text',
+        'json',
+        'bytes',
+      ]),
+    )
+    .action(async (key: string, text: string | undefined, flags: ValueFlags) => {
+      await write(flags, [{ op: 'put', key, value: await readValue(text, flags) }])
+    })
+
+  clientCommand(program, 'get <key...>', 'print values, from one causal cut').action(get)
+
+  writeCommand(program, 'del <key...>', 'delete keys of any type').action((keys: string[], flags: WriteFlags) =>
+    write(
+      flags,
+      keys.map((key) => ({ op: 'delete', key })),
+    ),
+  )
+
+  clientCommand(program, 'list [prefix]', 'print keys and values in order, separated by a tab')
+    .option('--after <key>', 'start after this key')
+    .option('--limit <count>', 'print at most this many', wholeNumber(1, Number.MAX_SAFE_INTEGER))
+    .action(list)
+
+  writeCommand(program, 'incr', "add to a counter, and print this node's total")
+    .argument('<key>')
+    .argument('[by]', 'a whole number, which may be negative (default: 1)', integer)
+    .action((key: string, by: bigint | undefined, flags: WriteFlags) =>
+      write(flags, [{ op: 'incr', key, by: by ?? 1n }], key),
+    )
+
+  const set = program.command('set').description('change a set; of a concurrent add and remove, the add wins')
+  for (const verb of ['add', 'remove'] as const) {
+    writeCommand(set, `${verb} <key> <member...>`, `${verb} members`).action(
+      (key: string, members: string[], flags: WriteFlags) =>
+        write(
+          flags,
+          members.map((member) => ({ op: `set.${verb}`, key, member })),
+        ),
+    )
+  }
+
+  const map = program.command('map').description('change a map; each field is a register of its own')
+  writeCommand(map, 'put <key> <field> <value>', 'write a field')
+    .addOption(new Option('--as <kind>', 'how to read the value').choices(['text', 'json']).default('text'))
+    .action(async (key: string, field: string, text: string, flags: ValueFlags) => {
+      await write(flags, [{ op: 'map.put', key, field, value: (await readValue(text, flags)) as JsonValue }])
+    })
+  writeCommand(map, 'del <key> <field>', 'delete a field').action((key: string, field: string, flags: WriteFlags) =>
+    write(flags, [{ op: 'map.delete', key, field }]),
+  )
+
+  writeCommand(program, 'batch <file>', 'apply the ops in a file (- for standard input), all or none')
+    .addHelpText(
+      'after',
+      `
+The file holds a JSON array of ops, {"ops": [...]}, or one op on each line:
+  {"op": "put", "key": "orders/17", "value": {"item": "tea"}}
+  {"op": "incr", "key": "stock/tea", "by": -1}
+Other ops: delete, set.add and set.remove (member), map.put (field, value), map.delete (field).`,
+    )
+    .action(async (file: string, flags: WriteFlags) => write(flags, await readBatch(file)))
+}
+
+async function get(keys: string[], flags: CommonFlags): Promise<void> {
+  const entries = await withNode(flags, ({ client }) => client.read(keys))
+  for (const [index, entry] of entries.entries()) {
+    if (entry) {
+      await (flags.json ? printJson(plainEntry(entry)) : printBare(entry))
+      continue
+    }
+    // An empty line keeps the others in their places.
+    if (keys.length > 1) await print(flags.json ? 'null' : '')
+    warn(`There is no key ${quote(keys[index] ?? '')}. "coppice list" shows the keys.`)
+    process.exitCode = EXIT.notFound
+  }
+}
+
+function list(prefix: string | undefined, flags: CommonFlags & { after?: string; limit?: number }): Promise<void> {
+  return withNode(flags, async ({ client }) => {
+    let left = flags.limit ?? Number.POSITIVE_INFINITY
+    for await (const entry of client.scan(prefix, { after: flags.after, limit: Math.min(left, 1000) })) {
+      await (flags.json ? printJson(plainEntry(entry)) : print(`${entry.key}\t${brief(entry)}`))
+      if (--left === 0) break
+    }
+  })
+}
+
+async function readValue(argument: string | undefined, { file, as }: ValueFlags): Promise<Value> {
+  if (argument !== undefined && file !== undefined)
+    throw new Failure('usage', 'Give either a value or --file, not both.')
+  if (argument === undefined && file === undefined && process.stdin.isTTY) {
+    throw new Failure('usage', 'There is no value. Give one as an argument, with --file, or through a pipe.')
+  }
+  if (argument === undefined && (as ?? 'bytes') === 'bytes') return readInput(file ?? '-', MAX_VALUE_BYTES)
+  const text = argument ?? (await readText(file ?? '-', MAX_VALUE_BYTES))
+  if (as === 'json') return parseJson(text) as JsonValue
+  return as === 'bytes' ? Buffer.from(text) : text
+}
+
+function integer(text: string): bigint {
+  if (/^[-+]?\d+$/.test(text)) return BigInt(text)
+  throw new InvalidArgumentError('It must be a whole number.')
+}

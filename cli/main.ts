@@ -1,0 +1,40 @@
+#!/usr/bin/env node
+import { Command } from 'commander'
+import { VERSION } from '#daemon/version'
+import { addDataCommands } from './data-commands.ts'
+import { EXIT, report } from './exit.ts'
+import { addNodeCommands } from './node-commands.ts'
+import { addStartCommand } from './start.ts'
+
+const program = new Command('coppice')
+  .description('A peer-to-peer store of CRDTs for edge devices: always writable, and always in causal order.')
+  .version(VERSION)
+  .showHelpAfterError('(add --help to see how to use it)')
+  .exitOverride()
+  .addHelpText(
+    'after',
+    `
+Examples:
+  coppice start --listen 0.0.0.0:7420    on the first device; creates a cluster
+  coppice invite                         prints the line that lets another device in
+  coppice start --join <invite>          on any other device
+  coppice put shop/hours "9 to 5"
+
+Exit codes: 0 done, 1 not found, 2 bad usage or input, 3 unreachable or timed out,
+4 other failure, 5 written but not yet on as many nodes as asked.`,
+  )
+
+addStartCommand(program.commandsGroup('Run a node:'))
+addDataCommands(program.commandsGroup('Read and write:'))
+addNodeCommands(program.commandsGroup('Look after a node:'))
+
+// A reader such as `head` may stop early, which is no failure.
+process.stdout.on('error', (error: NodeJS.ErrnoException) =>
+  process.exit(error.code === 'EPIPE' ? EXIT.done : report(error)),
+)
+
+try {
+  await program.parseAsync()
+} catch (error) {
+  process.exitCode = report(error)
+}

@@ -1,0 +1,74 @@
+import type { Command } from 'commander'
+import { isLoopback, parseAddress } from '#daemon/network/address'
+import type { CatchUp, Status } from '#daemon/status'
+import { formatSize } from '#daemon/units'
+import { warn } from './exit.ts'
+import { print, printJson, table } from './output.ts'
+import { addRecoveryCommands } from './recovery-commands.ts'
+import { type CommonFlags, clientCommand, withNode } from './target.ts'
+
+export function addNodeCommands(program: Command): void {
+  clientCommand(program, 'invite', 'print the line that lets another device join; keep it secret').action(invite)
+
+  clientCommand(program, 'status', 'show how the node is doing').action(async (flags: CommonFlags) => {
+    const status = await withNode(flags, ({ client }) => client.status())
+    await (flags.json ? printJson(status) : print(describe(status)))
+  })
+
+  clientCommand(program, 'peers', "list the node's neighbours").action(async (flags: CommonFlags) => {
+    const { neighbours } = await withNode(flags, ({ client }) => client.status())
+    if (flags.json) return printJson(neighbours)
+    if (neighbours.length === 0) return warn('This node has no neighbours. "coppice invite" lets another device join.')
+    const rows = neighbours.map(({ id, name, link, rttMs, addresses }) => [
+      id,
+      name,
+      link,
+      rttMs === null ? '' : `${rttMs} ms`,
+      addresses[0] ?? 'dials out only',
+    ])
+    return print(table([['ID', 'NAME', 'LINK', 'ROUND TRIP', 'ADDRESS'], ...rows]))
+  })
+
+  addRecoveryCommands(program)
+}
+
+async function invite(flags: CommonFlags): Promise<void> {
+  const reply = await withNode(flags, ({ caller }) =>
+    caller.json<{ invite: string; addresses: string[] }>({ method: 'POST', path: '/v1/invite', local: true }),
+  )
+  if (reply.addresses.every((address) => isLoopback(parseAddress(address)?.host ?? ''))) {
+    warn(
+      'This node listens on loopback, so the invite works only on this machine. For other devices, start it with --listen 0.0.0.0:7420.',
+    )
+  }
+  await (flags.json ? printJson(reply) : print(reply.invite))
+}
+
+function describe(status: Status): string {
+  const { neighbours, log, traffic, operations, catchUp } = status
+  const count = (link: string): string => `${neighbours.filter((neighbour) => neighbour.link === link).length} ${link}`
+  return table([
+    ['node', `${status.name} (${status.id}), Coppice ${status.version}`],
+    ['region', `${status.region}, broker ${status.broker}`],
+    ['buckets', status.buckets?.join(', ') ?? 'all'],
+    ['api', status.api],
+    ['peers dial', status.addresses.join(', ') || 'nothing; this node only dials out'],
+    ['neighbours', `${neighbours.length} (${['eager', 'lazy', 'syncing'].map(count).join(', ')})`],
+    [
+      'operations',
+      `${operations.written} written, ${operations.received} received, ${operations.duplicates} duplicates`,
+    ],
+    ['log', `${log.entries} entries, ${formatSize(log.bytes)}`],
+    ['traffic', `${formatSize(traffic.sentBytes)} sent, ${formatSize(traffic.receivedBytes)} received`],
+    ...(catchUp ? [['catching up', describeCatchUp(catchUp)]] : []),
+    ...status.warnings.map(({ detail }) => ['warning', detail]),
+  ])
+}
+
+function describeCatchUp({ behind, diff }: CatchUp): string {
+  const lag = `${behind} operations behind`
+  if (!diff) return lag
+  if (diff.phase === 'waiting') return `${lag}; waiting for a diff from ${diff.from}`
+  const percent = Math.floor((100 * diff.bytes) / Math.max(1, diff.totalBytes))
+  return `${lag}; ${diff.phase} a diff from ${diff.from}: ${percent}% of ${formatSize(diff.totalBytes)}`
+}

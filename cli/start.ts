@@ -1,0 +1,49 @@
+import { type Command, Option } from 'commander'
+import type { Flags } from './config.ts'
+import { EXIT } from './exit.ts'
+import { SETTINGS, type Setting } from './settings.ts'
+
+/** The daemon's modules load only here, so that the other commands start quickly. */
+export function addStartCommand(program: Command): void {
+  const start = program
+    .command('start')
+    .description('run a node; the first start creates a cluster, or joins one')
+    .addHelpText(
+      'after',
+      '\nEach flag is also a variable, such as COPPICE_LOG_RETENTION. A flag beats the environment,\nwhich beats the file. Port 0 picks a free port. Logs are JSON lines on stderr.',
+    )
+  for (const [name, { argument, help, fallback, many }] of Object.entries<Setting>(SETTINGS)) {
+    const option = new Option(
+      argument ? `--${name} <${argument}>` : `--${name}`,
+      fallback ? `${help} (default: ${fallback})` : help,
+    )
+    start.addOption(many ? option.argParser((value, earlier: string[] = []) => [...earlier, value]) : option)
+  }
+  start.option('--config <file>', 'a TOML file with the same names').action((values: Record<string, Flags['dir']>) => {
+    return run(Object.fromEntries(start.options.map((option) => [option.name(), values[option.attributeName()]])))
+  })
+
+  program
+    .command('demo')
+    .description('start five nodes on this machine, and show them replicate, fail and heal')
+    .option('--keep', 'leave them running until Ctrl-C')
+    .action(async ({ keep = false }: { keep?: boolean }) => (await import('./demo.ts')).runDemo(keep))
+}
+
+async function run(flags: Flags): Promise<void> {
+  const config = await (await import('./config.ts')).loadConfig(flags, process.env)
+  const stopAsked = new Promise((resolve) => {
+    for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, resolve)
+  })
+  const [{ Daemon }, { createLogger }] = await Promise.all([import('#daemon/daemon'), import('#daemon/system')])
+  const logger = createLogger(config.logLevel)
+  const daemon = await Daemon.start(config, logger)
+  process.on('uncaughtException', (error) => {
+    // All that was acknowledged is on disk, so stopping at once is always safe.
+    logger.error({ err: error }, 'stopping after an unexpected error')
+    process.exit(EXIT.other)
+  })
+  await stopAsked
+  await daemon.stop()
+  process.exit(EXIT.done)
+}

@@ -1,0 +1,47 @@
+import { createHash, timingSafeEqual } from 'node:crypto'
+import type { IncomingMessage } from 'node:http'
+import { quote, Refusal } from '#crdt/errors'
+import { isLoopback } from '../network/address.ts'
+
+/** Decides who may use the API. */
+export class Access {
+  readonly #tokenHash: Buffer | undefined
+  #lastLocalHost = ''
+
+  constructor(token: string | undefined) {
+    this.#tokenHash = token === undefined ? undefined : hash(token)
+  }
+
+  check({ headers }: IncomingMessage, needsToken: boolean): void {
+    const { host = '', origin, authorization = '' } = headers
+    // A page from another site must not reach a node on its visitor's machine.
+    if (origin !== undefined && origin !== `http://${host}` && origin !== `https://${host}`) {
+      throw new Refusal(
+        'forbidden',
+        `Requests from pages of ${quote(origin)} are not allowed. Call the API from a server.`,
+      )
+    }
+    if (!this.#tokenHash) {
+      // Nor by pointing its own name at 127.0.0.1.
+      if (host === this.#lastLocalHost || isLoopback(host.replace(/:\d+$/, '').replace(/^\[(.*)\]$/, '$1'))) {
+        this.#lastLocalHost = host
+        return
+      }
+      throw new Refusal(
+        'forbidden',
+        `Without a token this node answers only to localhost, not to ${quote(host)}. Start it with --api-token.`,
+      )
+    }
+    const offered = /^Bearer +(.+)$/i.exec(authorization)?.[1]
+    if (!needsToken || (offered !== undefined && timingSafeEqual(hash(offered), this.#tokenHash))) return
+    throw new Refusal(
+      'unauthorized',
+      `This node needs its API token, and ${offered === undefined ? 'none' : 'another'} was sent. ` +
+        'Send "Authorization: Bearer <token>", or set COPPICE_API_TOKEN.',
+    )
+  }
+}
+
+function hash(token: string): Buffer {
+  return createHash('sha256').update(token).digest()
+}

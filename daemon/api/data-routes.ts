@@ -1,0 +1,107 @@
+import type { IncomingMessage } from 'node:http'
+import * as z from 'zod/mini'
+import { quote, Refusal } from '#crdt/errors'
+import { checkKey, checkPrefix } from '#crdt/key'
+import type { KeyEntry } from '#crdt/read'
+import { Json, MAX_VALUE_BYTES, type Value } from '#crdt/value'
+import type { Write } from '#crdt/write'
+import { entryJson, viewJson } from '../entry-json.ts'
+import { parseJson } from '../json.ts'
+import { formatSize } from '../units.ts'
+import { bodyText, jsonText, readBody } from './body.ts'
+import { json, type Reply, type Route, route } from './route.ts'
+import { count, flag, MAX_OPS, MAX_PAGE, opSchema, toValue, toWrite } from './schemas.ts'
+import type { Services } from './services.ts'
+
+const DEFAULT_PAGE = 1000
+const MAX_READ_BYTES = 64 * 2 ** 20
+
+const page = { after: z.optional(z.string()), limit: z.optional(count(1, MAX_PAGE)) }
+
+export const dataRoutes: Route[] = [
+  route({
+    method: 'GET',
+    path: '/v1/kv',
+    summary: 'List entries in UTF-8 byte order',
+    query: z.object({ prefix: z.optional(z.string()), ...page }),
+    handle({ query: { prefix = '', after, limit = DEFAULT_PAGE } }, { replica }) {
+      checkPrefix(prefix)
+      checkPrefix(after ?? '')
+      const { entries, next } = replica.read((reader) => reader.list(prefix, after, limit))
+      return { body: `{"entries":[${entries.map(entryJson).join()}],"next":${JSON.stringify(next)}}` }
+    },
+  }),
+  route({
+    method: 'GET',
+    path: '/v1/kv/{key}',
+    summary: 'Read one key, or part of a set or map',
+    query: z.object({ raw: flag, member: z.optional(z.string()), field: z.optional(z.string()), ...page }),
+    handle({ key, query }, { replica }) {
+      const entry = replica.read((reader) => reader.get(key, query))
+      if (entry) return query.raw ? bare(entry, query.field) : { body: entryJson(entry) }
+      const part = query.member ?? query.field
+      const missing = part === undefined ? `There is no key ${quote(key)}` : `${quote(key)} has no ${quote(part)}`
+      throw new Refusal('not_found', `${missing}. Check the name, or list the keys.`)
+    },
+  }),
+  route({
+    method: 'PUT',
+    path: '/v1/kv/{key}',
+    summary: 'Write a register: JSON, bytes (application/octet-stream), or otherwise text',
+    async handle({ key, incoming }, services) {
+      return write([{ op: 'put', key, value: await readValue(incoming) }], services)
+    },
+  }),
+  route({
+    method: 'DELETE',
+    path: '/v1/kv/{key}',
+    summary: 'Delete a key of any type',
+    handle: ({ key }, services) => write([{ op: 'delete', key }], services),
+  }),
+  route({
+    method: 'POST',
+    path: '/v1/write',
+    summary: 'Apply a batch, atomically on every node',
+    body: z.object({ ops: z.array(opSchema).check(z.maxLength(MAX_OPS)) }),
+    handle: ({ body }, services) => write(body.ops.map(toWrite), services),
+  }),
+  route({
+    method: 'POST',
+    path: '/v1/read',
+    summary: 'Read several keys from one causal cut',
+    body: z.object({ keys: z.array(z.string()).check(z.maxLength(MAX_PAGE)) }),
+    handle({ body: { keys } }, { replica }) {
+      keys.forEach(checkKey)
+      const entries = replica.read((reader) =>
+        keys.map((key) => {
+          const entry = reader.get(key)
+          if (reader.bytes <= MAX_READ_BYTES) return entry ? entryJson(entry) : 'null'
+          throw new Refusal('too_large', `These keys hold more than ${formatSize(MAX_READ_BYTES)}. Read fewer at once.`)
+        }),
+      )
+      return { body: `{"entries":[${entries.join()}]}` }
+    },
+  }),
+]
+
+async function write(writes: readonly Write[], { replica }: Services): Promise<Reply> {
+  await replica.write(writes)
+  return json({ copies: 1 })
+}
+
+async function readValue(incoming: IncomingMessage): Promise<Value> {
+  const body = await readBody(incoming, MAX_VALUE_BYTES, 'value')
+  const contentType = incoming.headers['content-type'] ?? ''
+  if (/^application\/octet-stream\s*(;|$)/i.test(contentType)) return new Uint8Array(body)
+  if (/^application\/([\w.-]+\+)?json\s*(;|$)/i.test(contentType))
+    return toValue(parseJson(jsonText(body, contentType)))
+  return bodyText(body, contentType)
+}
+
+/** The value alone, in the form that it was written in. */
+function bare(entry: KeyEntry, field: string | undefined): Reply {
+  const value = entry.type === 'map' && field !== undefined ? entry.value[0]?.[1] : entry.value
+  if (typeof value === 'string') return { type: 'text/plain; charset=utf-8', body: value }
+  if (value instanceof Uint8Array) return { type: 'application/octet-stream', body: value }
+  return { body: value instanceof Json ? value.text : viewJson(entry) }
+}

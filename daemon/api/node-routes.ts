@@ -1,0 +1,35 @@
+import { json, type Route, route } from './route.ts'
+
+export const nodeRoutes: Route[] = [
+  route({
+    method: 'GET',
+    path: '/healthz',
+    summary: 'Answers 200 while the node serves',
+    open: true,
+    handle: () => json({ ok: true }),
+  }),
+  route({
+    method: 'GET',
+    path: '/v1/status',
+    summary: "The node's identity, neighbours, log, traffic and warnings",
+    handle: (_request, services) => json(services.status()),
+  }),
+  route({
+    method: 'POST',
+    path: '/v1/invite',
+    summary: 'An invite for another device. It holds the cluster key',
+    handle: (_request, services) => json(services.invite()),
+  }),
+  route({
+    method: 'POST',
+    path: '/v1/backup',
+    summary: 'A consistent backup, for "coppice restore". It holds the cluster key',
+    handle: async (_request, services) => ({ type: 'application/octet-stream', body: await services.backup() }),
+  }),
+  route({
+    method: 'POST',
+    path: '/v1/check',
+    summary: 'Verify the stored data, and digest the visible state',
+    handle: async (_request, services) => json(await services.check()),
+  }),
+]

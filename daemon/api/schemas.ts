@@ -1,0 +1,128 @@
+import { en } from 'zod/locales'
+import * as z from 'zod/mini'
+import { quote, Refusal } from '#crdt/errors'
+import { checkKey } from '#crdt/key'
+import { Json, MAX_VALUE_BYTES, type Value, valueBytes } from '#crdt/value'
+import type { Write } from '#crdt/write'
+import { ExactNumber, stringifyJson } from '../json.ts'
+import { formatSize } from '../units.ts'
+
+z.config(en())
+
+export const MAX_OPS = 10_000
+export const MAX_PAGE = 10_000
+/** For a set's member and a map's field. */
+const MAX_NAME_BYTES = 16 * 1024
+
+const key = z.string()
+const anyJson = z.unknown().check(z.refine((value) => value !== undefined, 'is missing'))
+const integer = z.unknown().check(
+  z.refine(
+    (value) => Number.isSafeInteger(value) || (isNumeric(value) && /^-?\d{1,100}(\.0+)?$/.test(String(value))),
+    'must be an integer',
+  ),
+  z.meta({ type: 'integer' }),
+)
+
+function isNumeric(value: unknown): boolean {
+  return typeof value === 'number' || value instanceof ExactNumber
+}
+
+export const opSchema = z.discriminatedUnion('op', [
+  z.strictObject({ op: z.literal('put'), key, value: anyJson, encoding: z.optional(z.literal('base64')) }),
+  z.strictObject({ op: z.literal('delete'), key }),
+  z.strictObject({ op: z.literal('incr'), key, by: z.optional(integer) }),
+  z.strictObject({ op: z.literal('set.add'), key, member: z.string() }),
+  z.strictObject({ op: z.literal('set.remove'), key, member: z.string() }),
+  z.strictObject({ op: z.literal('map.put'), key, field: z.string(), value: anyJson }),
+  z.strictObject({ op: z.literal('map.delete'), key, field: z.string() }),
+])
+
+/** A whole number in a query string. */
+export function count(least: number, most: number) {
+  const inRange = (text: string): boolean => /^\d{1,15}$/.test(text) && Number(text) >= least && Number(text) <= most
+  return z.pipe(
+    z.string().check(z.refine(inRange, `must be a whole number from ${least} to ${most}`)),
+    z.transform(Number),
+  )
+}
+
+/** `?name`, `?name=1` and `?name=true` all switch it on. */
+export const flag = z.pipe(
+  z.optional(z.string()),
+  z.transform((text) => text !== undefined && text !== 'false' && text !== '0'),
+)
+
+/** Returns what `schema` makes of `input`, or refuses it by naming the first place that is wrong. */
+export function validate<T>(schema: z.ZodMiniType<T>, input: unknown, what: string): T {
+  const result = schema.safeParse(input)
+  if (result.success) return result.data
+  const [issue] = result.error.issues
+  const path = (issue?.path ?? []).map((step) => (typeof step === 'number' ? `[${step}]` : `.${String(step)}`)).join('')
+  const place = path ? `${path.replace(/^\./, '')} in the ${what}` : `The ${what}`
+  if (issue?.code === 'too_big') {
+    throw new Refusal('too_large', `${place} has more than ${issue.maximum} items. Split it into several requests.`)
+  }
+  if (issue?.code === 'invalid_union' && issue.path.at(-1) === 'op') {
+    const names = opSchema.def.options.map((option) => option.shape.op.def.values[0])
+    throw new Refusal('invalid', `${place} must be one of ${names.join(', ')}.`)
+  }
+  const problem = issue?.code === 'custom' ? ` ${issue.message}` : `: ${issue?.message.slice(0, 200)}`
+  throw new Refusal('invalid', `${place}${problem}. Correct it and retry.`)
+}
+
+export function toWrite(op: z.infer<typeof opSchema>): Write {
+  checkKey(op.key)
+  switch (op.op) {
+    case 'put':
+      return {
+        op: op.op,
+        key: op.key,
+        value: sized(op.key, op.encoding ? fromBase64(op.key, op.value) : toValue(op.value)),
+      }
+    case 'delete':
+      return op
+    case 'incr':
+      return { op: op.op, key: op.key, by: BigInt(String(op.by ?? 1).replace(/\.0+$/, '')) }
+    case 'set.add':
+    case 'set.remove':
+      checkName(op.member, 'member')
+      return op
+    case 'map.put':
+      checkName(op.field, 'field')
+      return { ...op, value: sized(op.key, toValue(op.value)) }
+    case 'map.delete':
+      checkName(op.field, 'field')
+      return op
+  }
+}
+
+/** A string with half a surrogate pair has no UTF-8 form, but its JSON has. */
+export function toValue(parsed: unknown): Value {
+  return typeof parsed === 'string' && parsed.isWellFormed() ? parsed : new Json(stringifyJson(parsed))
+}
+
+function sized(key: string, value: Value): Value {
+  if (valueBytes(value) <= MAX_VALUE_BYTES) return value
+  throw new Refusal(
+    'too_large',
+    `The value for ${quote(key)} is larger than the limit of ${formatSize(MAX_VALUE_BYTES)}. Split it over several keys.`,
+  )
+}
+
+export function fromBase64(key: string, text: unknown): Uint8Array {
+  if (typeof text === 'string' && !/[^\w+/-]/.test(text.replace(/={1,2}$/, '')) && text.length % 4 !== 1) {
+    return new Uint8Array(Buffer.from(text, 'base64'))
+  }
+  throw new Refusal('invalid', `The bytes for ${quote(key)} are not in base64. Encode them and retry.`)
+}
+
+function checkName(name: string, what: string): void {
+  if (!name.isWellFormed()) throw new Refusal('invalid', `The ${what} ${quote(name)} is not valid Unicode. Correct it.`)
+  if (Buffer.byteLength(name) > MAX_NAME_BYTES) {
+    throw new Refusal(
+      'too_large',
+      `The ${what} ${quote(name)} is longer than ${formatSize(MAX_NAME_BYTES)}. Shorten it.`,
+    )
+  }
+}

@@ -1,0 +1,166 @@
+import { once } from 'node:events'
+import { createServer, type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from 'node:http'
+import type { AddressInfo } from 'node:net'
+import { pipeline } from 'node:stream/promises'
+import { getRequestListener, type HttpBindings } from '@hono/node-server'
+import { RESPONSE_ALREADY_SENT } from '@hono/node-server/utils/response'
+import { Hono } from 'hono'
+import { ERROR_STATUS, quote, Refusal } from '#crdt/errors'
+import { checkKey } from '#crdt/key'
+import { parseJson } from '../json.ts'
+import type { HostPort } from '../network/address.ts'
+import type { Logger } from '../replica/environment.ts'
+import { Access } from './access.ts'
+import { jsonText, MAX_WRITE_BYTES, readBody, releaseBody } from './body.ts'
+import { dataRoutes } from './data-routes.ts'
+import { nodeRoutes } from './node-routes.ts'
+import type { Reply, Route } from './route.ts'
+import { validate } from './schemas.ts'
+import type { Services } from './services.ts'
+
+export const routes: readonly Route[] = [...dataRoutes, ...nodeRoutes]
+
+/** `{"ops": [{"value":` lies above a value. */
+const ENVELOPE_DEPTH = 3
+const MAX_CONNECTIONS = 4096
+const CLOSE_MS = 1000
+
+/** The HTTP API. It binds its port first, so that a port in use is found before anything is written. */
+export class ApiServer {
+  readonly #server: Server
+  readonly #access: Access
+  #services: Services | undefined
+
+  constructor(
+    token: string | undefined,
+    private readonly logger: Logger,
+  ) {
+    this.#access = new Access(token)
+    // Routes match the path as it was sent. A URL parser would resolve the dots in a key such as "a/../b".
+    const app = new Hono<{ Bindings: HttpBindings }>({ getPath: (_request, options) => pathOf(options?.env?.incoming) })
+    for (const route of routes) {
+      app.on(route.method, route.path.replace('{key}', '*'), ({ env }) =>
+        this.#answer(env.incoming, env.outgoing, route),
+      )
+    }
+    app.notFound(({ env }) => this.#answer(env.incoming, env.outgoing, undefined))
+    this.#server = createServer(
+      { headersTimeout: 10_000, requestTimeout: 120_000, keepAliveTimeout: 60_000, connectionsCheckingInterval: 1000 },
+      getRequestListener(app.fetch, { overrideGlobalObjects: false }),
+    )
+    this.#server.maxConnections = MAX_CONNECTIONS
+  }
+
+  /** Returns the port that was bound. */
+  async listen({ host, port }: HostPort): Promise<number> {
+    await once(this.#server.listen({ host, port, backlog: 2048 }), 'listening')
+    return (this.#server.address() as AddressInfo).port
+  }
+
+  serve(services: Services): void {
+    this.#services = services
+  }
+
+  /** Lets the answers on their way go out, then closes every connection. */
+  async close(): Promise<void> {
+    if (!this.#server.listening) return
+    const closed = once(this.#server.close(), 'close')
+    const sweeper = setInterval(() => this.#server.closeIdleConnections(), 20)
+    const deadline = setTimeout(() => this.#server.closeAllConnections(), CLOSE_MS)
+    await closed
+    clearInterval(sweeper)
+    clearTimeout(deadline)
+  }
+
+  async #answer(incoming: IncomingMessage, outgoing: ServerResponse, route: Route | undefined): Promise<Response> {
+    const headers: Record<string, string> = { 'X-Content-Type-Options': 'nosniff', 'Cache-Control': 'no-store' }
+    let reply: Reply
+    try {
+      this.#access.check(incoming, !route?.open)
+      reply = await this.#dispatch(incoming, route, headers)
+    } catch (error) {
+      reply = this.#problem(error, headers)
+    }
+    releaseBody(incoming)
+
+    const { status = 200, type = 'application/json', body } = reply
+    headers['Content-Type'] = type
+    if (typeof body === 'string' || body instanceof Uint8Array) {
+      headers['Content-Length'] = String(Buffer.byteLength(body))
+      outgoing.writeHead(status, headers).end(body)
+    } else {
+      // A stream that breaks ends without its last chunk, which is how the client learns of it.
+      await pipeline(body, outgoing.writeHead(status, headers)).catch(() => {})
+    }
+    return RESPONSE_ALREADY_SENT
+  }
+
+  async #dispatch(
+    incoming: IncomingMessage,
+    route: Route | undefined,
+    headers: Record<string, string>,
+  ): Promise<Reply> {
+    const path = pathOf(incoming)
+    if (!route) {
+      throw new Refusal(
+        'not_found',
+        `There is no ${incoming.method} ${quote(path)}. /v1/openapi.json lists the routes.`,
+      )
+    }
+    if (!this.#services) throw new Refusal('draining', 'This node is still starting. Retry shortly.')
+    const meant = incoming.headers['coppice-node']
+    if (meant !== undefined && meant !== this.#services.replica.self.id) {
+      throw new Refusal(
+        'draining',
+        'The node of that directory is not running, and another has its port. Start it again.',
+      )
+    }
+
+    const keyAt = route.path.indexOf('{key}')
+    const key = keyAt === -1 ? '' : decode(path.slice(keyAt))
+    if (keyAt !== -1) checkKey(key)
+    const query = route.query && validate(route.query, parseQuery(incoming.url?.slice(path.length + 1)), 'query')
+    let body: unknown
+    if (route.body) {
+      const text = jsonText(await readBody(incoming, MAX_WRITE_BYTES, 'request'), incoming.headers['content-type'])
+      body = validate(route.body, parseJson(text, ENVELOPE_DEPTH), 'body')
+    }
+    return route.handle({ query, body, key, incoming, headers }, this.#services)
+  }
+
+  /** An RFC 9457 problem. */
+  #problem(error: unknown, headers: Record<string, string>): Reply {
+    if (!(error instanceof Refusal)) this.logger.error({ err: error }, 'a request failed')
+    const { code, message, extra } =
+      error instanceof Refusal ? error : new Refusal('internal', 'The node failed to answer. Its log says why.')
+    if (code === 'unauthorized') headers['WWW-Authenticate'] = 'Bearer'
+    if (code === 'overloaded') headers['Retry-After'] = '1'
+    const status = ERROR_STATUS[code]
+    const problem = { type: 'about:blank', title: STATUS_CODES[status], status, code, detail: message, ...extra }
+    return { status, type: 'application/problem+json', body: JSON.stringify(problem) }
+  }
+}
+
+function pathOf(incoming: IncomingMessage | undefined): string {
+  const url = incoming?.url ?? '/'
+  const end = url.indexOf('?')
+  return end === -1 ? url : url.slice(0, end)
+}
+
+function decode(text: string): string {
+  try {
+    return decodeURIComponent(text)
+  } catch {
+    throw new Refusal('invalid', `${quote(text)} is not percent-encoded UTF-8. Write a literal % as %25.`)
+  }
+}
+
+/** Stricter than URLSearchParams, which would turn a bad escape into another name without a word. */
+function parseQuery(text = ''): Record<string, string> {
+  const query: Record<string, string> = Object.create(null)
+  for (const pair of text === '' ? [] : text.replaceAll('+', ' ').split('&')) {
+    const [name = '', ...value] = pair.split('=')
+    query[decode(name)] = decode(value.join('='))
+  }
+  return query
+}

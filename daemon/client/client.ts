@@ -1,0 +1,156 @@
+import { randomBytes } from 'node:crypto'
+import type { Status } from '../status.ts'
+import { Caller, encodeText } from './caller.ts'
+import { CoppiceError } from './errors.ts'
+import { nodeUrl } from './http.ts'
+import type {
+  CallOptions,
+  ConnectOptions,
+  Entry,
+  GetOptions,
+  JsonValue,
+  ListOptions,
+  Op,
+  Page,
+  Value,
+  WriteOptions,
+  WriteResult,
+} from './types.ts'
+import { opJson, toEntry } from './values.ts'
+
+/** Makes a client. Nothing is sent until its first call. */
+export function connect(options: ConnectOptions): Client {
+  return new Client(new Caller(options))
+}
+
+/** One session with a cluster. It never goes back in time, whichever node serves it. */
+export class Client {
+  readonly #caller: Caller
+
+  /** Use `connect`. */
+  constructor(caller: Caller) {
+    this.#caller = caller
+  }
+
+  /** The token with which another client, or a plain HTTP request, can go on from here. */
+  get session(): string | undefined {
+    return this.#caller.session.token()
+  }
+
+  /** The node that calls now go to. */
+  get node(): string {
+    return this.#caller.current
+  }
+
+  /** Resolves to `undefined` for a key, member or field that does not exist. */
+  async get(key: string, { member, field, after, limit, ...options }: GetOptions = {}): Promise<Entry | undefined> {
+    try {
+      const query = { member, field, after, limit }
+      return toEntry(await this.#caller.json({ method: 'GET', path: `/v1/kv/${encodeText(key)}`, query, ...options }))
+    } catch (error) {
+      if (error instanceof CoppiceError && error.code === 'not_found') return undefined
+      throw error
+    }
+  }
+
+  /** Reads several keys from one causal cut. */
+  async read(keys: readonly string[], options: CallOptions = {}): Promise<Array<Entry | undefined>> {
+    const call = { method: 'POST', path: '/v1/read', body: JSON.stringify({ keys }), ...options } as const
+    const { entries } = await this.#caller.json<{ entries: Array<Entry | null> }>(call)
+    return entries.map((entry) => (entry ? toEntry(entry) : undefined))
+  }
+
+  /** One page of entries, in UTF-8 byte order. */
+  async list(prefix = '', { after, limit, ...options }: ListOptions = {}): Promise<Page> {
+    const page = await this.#caller.json<Page>({
+      method: 'GET',
+      path: '/v1/kv',
+      query: { prefix, after, limit },
+      ...options,
+    })
+    return { entries: page.entries.map(toEntry), next: page.next }
+  }
+
+  /** Every entry under a prefix, page after page. */
+  async *scan(prefix = '', options: ListOptions = {}): AsyncIterable<Entry> {
+    for (let after: string | null | undefined = options.after; after !== null; ) {
+      const page: Page = await this.list(prefix, { ...options, after })
+      yield* page.entries
+      after = page.next
+    }
+  }
+
+  put(key: string, value: Value, options?: WriteOptions): Promise<WriteResult> {
+    return this.batch([{ op: 'put', key, value }], options)
+  }
+
+  delete(key: string, options?: WriteOptions): Promise<WriteResult> {
+    return this.batch([{ op: 'delete', key }], options)
+  }
+
+  incr(key: string, by: number | bigint = 1, options?: WriteOptions): Promise<WriteResult> {
+    return this.batch([{ op: 'incr', key, by }], options)
+  }
+
+  setAdd(key: string, members: string | readonly string[], options?: WriteOptions): Promise<WriteResult> {
+    return this.batch(
+      [members].flat().map((member) => ({ op: 'set.add', key, member })),
+      options,
+    )
+  }
+
+  setRemove(key: string, members: string | readonly string[], options?: WriteOptions): Promise<WriteResult> {
+    return this.batch(
+      [members].flat().map((member) => ({ op: 'set.remove', key, member })),
+      options,
+    )
+  }
+
+  mapPut(key: string, field: string, value: JsonValue, options?: WriteOptions): Promise<WriteResult> {
+    return this.batch([{ op: 'map.put', key, field, value }], options)
+  }
+
+  mapDelete(key: string, field: string, options?: WriteOptions): Promise<WriteResult> {
+    return this.batch([{ op: 'map.delete', key, field }], options)
+  }
+
+  /** Applies all of `ops` or none, and every node shows them at once. */
+  async batch(ops: readonly Op[], { copies, idempotencyKey, ...options }: WriteOptions = {}): Promise<WriteResult> {
+    if (idempotencyKey !== undefined && !/^[\x20-\x7e]+$/.test(idempotencyKey)) {
+      throw new CoppiceError('invalid', 'An idempotency key is printable ASCII on one line. Encode it first.')
+    }
+    const reply = await this.#caller.json<{ copies: number; code?: string }>({
+      method: 'POST',
+      path: '/v1/write',
+      query: { copies },
+      headers: { 'Idempotency-Key': idempotencyKey ?? randomBytes(12).toString('base64url') },
+      body: `{"ops":[${ops.map(opJson).join()}]}`,
+      ...options,
+    })
+    return reply.code === 'copies_pending' ? { copies: reply.copies, pending: true } : { copies: reply.copies }
+  }
+
+  /** Moves the session to the node at `url`, once that has the session's past. If it fails, the client stays. */
+  async migrate(url: string, options: CallOptions = {}): Promise<{ waitedMs: number }> {
+    const node = nodeUrl(url)
+    this.#caller.list(node)
+    const { waitedMs } = await this.#caller.json<{ waitedMs: number }>({
+      method: 'POST',
+      path: '/v1/session/attach',
+      node,
+      ...options,
+    })
+    this.#caller.current = node
+    return { waitedMs }
+  }
+
+  /** The status of the current node. */
+  status(options: CallOptions = {}): Promise<Status> {
+    return this.#caller.json({ method: 'GET', path: '/v1/status', local: true, ...options })
+  }
+
+  /** Closes all connections. Calls in progress fail with `closed`. */
+  close(): void {
+    this.#caller.close()
+  }
+}

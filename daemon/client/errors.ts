@@ -1,0 +1,20 @@
+import type { ErrorCode } from '#crdt/errors'
+
+/** A node's codes, and the two for when no node answered. */
+export type CoppiceErrorCode = ErrorCode | 'unreachable' | 'closed'
+
+/** Why a call failed. Unless `mayHaveApplied` is set, it changed nothing. */
+export class CoppiceError extends Error {
+  override readonly name = 'CoppiceError'
+  /** Set on a write of which some attempt reached a node but had no answer. */
+  mayHaveApplied = false
+
+  constructor(
+    readonly code: CoppiceErrorCode,
+    detail: string,
+    /** The node's RFC 9457 problem, if it sent one. */
+    readonly problem: Readonly<Record<string, unknown>> = {},
+  ) {
+    super(detail)
+  }
+}

@@ -1,0 +1,106 @@
+import http, { type IncomingMessage } from 'node:http'
+import { messageOf, quote } from '#crdt/errors'
+import { errorCode } from '../failure.ts'
+import { CoppiceError, type CoppiceErrorCode } from './errors.ts'
+
+export interface HttpRequest {
+  readonly method: 'GET' | 'POST'
+  /** With its query. */
+  readonly path: string
+  readonly headers: Readonly<Record<string, string>>
+  readonly body?: string | undefined
+  readonly signal?: AbortSignal | undefined
+  /** How long the node may stay silent. 0 is for ever. */
+  readonly silenceMs: number
+}
+
+/** Accepts `host:port` as well as a URL, and returns the origin. */
+export function nodeUrl(text: string): string {
+  const full = text.includes('://') ? text : `http://${text}`
+  const url = URL.canParse(full) ? new URL(full) : undefined
+  if (url && /^https?:$/.test(url.protocol) && url.pathname === '/' && !url.username) return url.origin
+  throw new CoppiceError('invalid', `${quote(text)} is not a node's address. Give one such as http://127.0.0.1:7421.`)
+}
+
+/** Single requests over kept-alive connections. It is built on node:http, which is several times faster than fetch. */
+export class Http {
+  readonly #agents = new Map<string, Promise<http.Agent>>()
+
+  constructor(private readonly ca: string | undefined) {}
+
+  /** Resolves when the head of the reply has come. */
+  async send(node: string, { method, path, headers, body, signal, silenceMs }: HttpRequest): Promise<IncomingMessage> {
+    const { protocol, hostname, port } = new URL(node)
+    const agent = await this.#agent(protocol)
+    return new Promise((resolve, reject) => {
+      const host = hostname.replace(/^\[(.*)\]$/, '$1')
+      const request = http.request({ protocol, host, port, method, path, headers, agent, signal }, resolve)
+      request.setTimeout(silenceMs, () => request.destroy(new Error('no answer in time')))
+      request.on('error', (error) => reject(signal?.aborted ? signal.reason : unreachable(node, error)))
+      request.end(body)
+    })
+  }
+
+  close(): void {
+    for (const agent of this.#agents.values()) void agent.then((made) => made.destroy())
+  }
+
+  #agent(protocol: string): Promise<http.Agent> {
+    let agent = this.#agents.get(protocol)
+    if (!agent) {
+      const options = { keepAlive: true, noDelay: true, timeout: 30_000 }
+      // TLS takes a while to load, and most commands never need it.
+      agent =
+        protocol === 'https:'
+          ? import('node:https').then(({ Agent }) => new Agent({ ...options, ca: this.ca }))
+          : Promise.resolve(new http.Agent(options))
+      this.#agents.set(protocol, agent)
+    }
+    return agent
+  }
+}
+
+export function readAll(node: string, response: IncomingMessage, signal?: AbortSignal): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    const chunks: Buffer[] = []
+    response.on('data', (chunk) => chunks.push(chunk))
+    response.on('end', () => resolve(Buffer.concat(chunks)))
+    response.on('error', (error) => reject(signal?.aborted ? signal.reason : unreachable(node, error)))
+  })
+}
+
+/** The error that a reply of status 400 or more stands for. */
+export function refusalOf(node: string, status: number, body: Buffer): CoppiceError {
+  try {
+    const problem = JSON.parse(body.toString())
+    if (typeof problem.code === 'string' && typeof problem.detail === 'string') {
+      return new CoppiceError(problem.code as CoppiceErrorCode, problem.detail, problem)
+    }
+  } catch {
+    // Not a problem document, so not from a node.
+  }
+  return notANode(node, status)
+}
+
+export function notANode(node: string, status: number): CoppiceError {
+  const error = new CoppiceError(
+    'unreachable',
+    `What answers at ${node} (HTTP ${status}) is not a Coppice node. Check the address.`,
+  )
+  // A proxy may have passed the request on before it gave up.
+  error.mayHaveApplied = status >= 500
+  return error
+}
+
+export function unreachable(node: string, cause: unknown): CoppiceError {
+  const code = errorCode(cause) ?? ''
+  const neverConnected = ['ECONNREFUSED', 'ENOTFOUND', 'EAI_AGAIN'].includes(code) || /CERT|SIGNATURE/.test(code)
+  const error = new CoppiceError(
+    'unreachable',
+    code === 'ECONNREFUSED'
+      ? `No node is running at ${node}. Start one with "coppice start", or check the address.`
+      : `Cannot reach the node at ${node}: ${messageOf(cause).trim()}. Check that it runs, and that this is its --api address.`,
+  )
+  error.mayHaveApplied = !neverConnected
+  return error
+}

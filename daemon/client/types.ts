@@ -1,0 +1,92 @@
+import type { ExactNumber } from '../json.ts'
+
+/** An integer that a double cannot hold is read as a `bigint`, and any other such number as an `ExactNumber`. */
+export type JsonValue =
+  | null
+  | boolean
+  | number
+  | bigint
+  | ExactNumber
+  | string
+  | readonly JsonValue[]
+  | { readonly [name: string]: JsonValue }
+
+export type Value = JsonValue | Uint8Array
+
+/** Milliseconds, or text such as `'10m'`. */
+export type Duration = number | string
+
+export type Entry = {
+  readonly key: string
+  /** The concurrent values that lost. */
+  readonly conflicts?: readonly JsonValue[]
+  /** On a page of a set or map: what to pass as `after` for the next, or `null` on the last. */
+  readonly next?: string | null
+} & (
+  | { readonly type: 'register'; readonly value: Value }
+  | { readonly type: 'counter'; readonly value: number | bigint }
+  | { readonly type: 'set'; readonly value: readonly string[] }
+  | { readonly type: 'map'; readonly value: { readonly [field: string]: JsonValue } }
+)
+
+export type Op =
+  | { readonly op: 'put'; readonly key: string; readonly value: Value; readonly encoding?: 'base64' }
+  | { readonly op: 'delete'; readonly key: string }
+  | { readonly op: 'incr'; readonly key: string; readonly by?: number | bigint }
+  | { readonly op: 'set.add' | 'set.remove'; readonly key: string; readonly member: string }
+  | { readonly op: 'map.put'; readonly key: string; readonly field: string; readonly value: JsonValue }
+  | { readonly op: 'map.delete'; readonly key: string; readonly field: string }
+
+export interface ConnectOptions {
+  /** API URLs. The first that answers is used, until it stops answering. */
+  readonly nodes: readonly string[]
+  /** The API token. It is sent only to `nodes`, and to those named in `migrate`. */
+  readonly token?: string | undefined
+  /** A session to go on with, from `client.session` or a `Coppice-Session` header. */
+  readonly session?: string | undefined
+  /** How long a node may wait for the session's past or for copies. Default: 5 s. */
+  readonly timeout?: Duration | undefined
+  /** How long to keep trying when no node can serve a call. Each node is tried at least once. Default: 10 s. */
+  readonly retryFor?: Duration | undefined
+  /** PEM certificates to trust for `https` nodes, in place of the system's. */
+  readonly ca?: string | undefined
+}
+
+export interface CallOptions {
+  readonly signal?: AbortSignal | undefined
+  readonly timeout?: Duration | undefined
+}
+
+export interface GetOptions extends CallOptions {
+  /** Only this member of a set, or this field of a map. */
+  readonly member?: string | undefined
+  readonly field?: string | undefined
+  /** A page of a set or map. */
+  readonly after?: string | undefined
+  readonly limit?: number | undefined
+}
+
+export interface ListOptions extends CallOptions {
+  readonly after?: string | undefined
+  readonly limit?: number | undefined
+}
+
+export interface Page {
+  readonly entries: readonly Entry[]
+  /** What to pass as `after` for the next page, or `null` on the last. */
+  readonly next: string | null
+}
+
+export interface WriteOptions extends CallOptions {
+  /** Answer once this many nodes, up to 5, have the write on disk. */
+  readonly copies?: number | undefined
+  /** Makes a repeat of this call, even by another process, apply once. The client's own retries need none. */
+  readonly idempotencyKey?: string | undefined
+}
+
+export interface WriteResult {
+  /** How many nodes are known to have the write on disk. */
+  readonly copies: number
+  /** Set when the write stands, but the time ran out before it had the copies asked for. */
+  readonly pending?: true
+}

@@ -1,0 +1,20 @@
+import type { HostPort } from './network/address.ts'
+import type { Retention } from './replica/collector.ts'
+
+export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const
+
+/** How to run a node, with every default filled in. */
+export interface Config extends Retention {
+  readonly dir: string
+  /** Absent on a node that only dials out. */
+  readonly listen: HostPort | undefined
+  readonly announce: readonly HostPort[]
+  readonly api: HostPort
+  readonly apiToken: string | undefined
+  readonly join: string | undefined
+  readonly peers: readonly HostPort[]
+  readonly name: string
+  readonly region: string
+  readonly newIdentity: boolean
+  readonly logLevel: (typeof LOG_LEVELS)[number]
+}

@@ -1,0 +1,43 @@
+import { BlockList, isIP } from 'node:net'
+import { networkInterfaces } from 'node:os'
+
+export interface HostPort {
+  readonly host: string
+  readonly port: number
+}
+
+const HOST_PORT = /^(?:\[([\da-f:.]+)\]|([\w.-]+)):(\d{1,5})$/i
+
+const loopback = new BlockList()
+loopback.addSubnet('127.0.0.0', 8)
+loopback.addAddress('::1', 'ipv6')
+
+export function parseAddress(text: string): HostPort | undefined {
+  const [, bracketed, plain, port] = HOST_PORT.exec(text) ?? []
+  const host = bracketed ?? plain
+  if (host === undefined || Number(port) > 65_535 || (bracketed && isIP(bracketed) !== 6)) return undefined
+  return { host, port: Number(port) }
+}
+
+export function formatAddress({ host, port }: HostPort): string {
+  return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`
+}
+
+export function isLoopback(host: string): boolean {
+  const family = isIP(host)
+  return family === 0 ? host.toLowerCase() === 'localhost' : loopback.check(host, family === 6 ? 'ipv6' : 'ipv4')
+}
+
+export function isWildcard(host: string): boolean {
+  return host === '0.0.0.0' || host === '::'
+}
+
+/** The addresses at which others can reach a socket that listens at `address`. */
+export function reachableAt(address: HostPort): HostPort[] {
+  if (!isWildcard(address.host)) return [address]
+  const hosts = Object.values(networkInterfaces())
+    .flatMap((entries) => entries ?? [])
+    .filter(({ internal, family, scopeid }) => !internal && (family === 'IPv4' || (address.host === '::' && !scopeid)))
+    .map((entry) => entry.address)
+  return (hosts.length > 0 ? hosts.slice(0, 8) : ['127.0.0.1']).map((host) => ({ host, port: address.port }))
+}

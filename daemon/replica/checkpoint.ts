@@ -1,0 +1,37 @@
+import { NOTHING } from '#crdt/vector'
+import { int, list, struct, type TypeOf, uint, vector } from '#overlay/shape'
+
+const segment = struct({
+  /** The position of its first entry, which also names it. */
+  start: uint,
+  count: uint,
+  bytes: uint,
+  /** When its last entry was written. */
+  timeMs: int,
+  /** The highest dot of each origin in it. */
+  covers: vector,
+})
+
+export type SegmentInfo = TypeOf<typeof segment>
+
+/** Says which state the stored cells are in. It is written in the same transaction as they are. */
+export const checkpoint = struct({
+  /** The cells reflect the log before this position. Recovery replays the rest. */
+  position: uint,
+  vector,
+  /** The tombstones that have been collected, here or by a node whose diff we merged. */
+  tombstoneFloor: vector,
+  /** The operations that the log cannot supply. */
+  logFloor: vector,
+  segments: list(segment),
+})
+
+export type Checkpoint = TypeOf<typeof checkpoint>
+
+export const FIRST_CHECKPOINT: Checkpoint = {
+  position: 0,
+  vector: NOTHING,
+  tombstoneFloor: NOTHING,
+  logFloor: NOTHING,
+  segments: [],
+}

@@ -1,0 +1,241 @@
+import { Refusal } from '#crdt/errors'
+import type { Draft } from './draft.ts'
+import { coalesce, type Environment } from './environment.ts'
+import type { Stage } from './storage.ts'
+import type { Store } from './store.ts'
+
+/** A group takes no more tasks beyond either size, which bounds how long it holds the event loop. */
+const GROUP = { rows: 4096, bytes: 2 * 2 ** 20 }
+/** Local writes beyond this are refused. Each link bounds its own tasks by its window. */
+const QUEUE = { tasks: 4096, bytes: 32 * 2 ** 20 }
+/** Commits wait while checkpoints are this far behind. */
+const MAX_PRESSURE = 2
+const DISK_RETRY_MS = 1000
+
+export interface Task {
+  /**
+   * Adds to the group, and returns what to do once that is durable and visible. A task from a link is staged
+   * again if the disk was full.
+   */
+  stage(draft: Draft): () => void
+}
+
+export interface LocalTask extends Task {
+  readonly bytes: number
+  /** The task changed nothing. `stage` may throw a `Refusal` too, if it has not touched the draft. */
+  fail(refusal: Refusal): void
+}
+
+export interface CommitListener {
+  /** A group became visible, or, without a draft, a diff did. */
+  committed(draft: Draft | undefined, elapsedMs: number): void
+}
+
+/**
+ * The one loop that changes a node's state: stage what is waiting, sync it to the log, then show it.
+ * Whatever arrives during a sync forms the next group, so a slow disk makes groups larger, not more.
+ */
+export class Committer {
+  /** Why the disk last refused, until it takes data again. */
+  diskTrouble: Refusal | undefined
+  #local: LocalTask[] = []
+  #localBytes = 0
+  #remote: Task[] = []
+  #pauses: Array<() => void> = []
+  #running = false
+  #retryAt = 0
+  /** The checkpoint or merge that is writing cells, or the last in line for it. */
+  #saving: Promise<void> | undefined
+  #saveTrouble: Refusal | undefined
+  #merging = false
+  readonly #wake: () => void
+
+  constructor(
+    private readonly env: Environment,
+    private readonly store: Store,
+    private readonly listener: CommitListener,
+  ) {
+    this.#wake = coalesce(env.clock, () => void this.#run())
+  }
+
+  /** Whether operations from links are waiting for their turn. */
+  get isBacklogged(): boolean {
+    return this.#remote.length > 0 || this.#merging
+  }
+
+  /** Unlogged changes would be lost in a merge, and must not swell memory while checkpoints are behind. */
+  get allowsUnlogged(): boolean {
+    return !this.#merging && this.store.pressure < MAX_PRESSURE
+  }
+
+  submitLocal(task: LocalTask): void {
+    if (this.#local.length >= QUEUE.tasks || (this.#local.length > 0 && this.#localBytes + task.bytes > QUEUE.bytes)) {
+      task.fail(new Refusal('overloaded', 'Writes are arriving faster than this node can commit them. Retry shortly.'))
+      return
+    }
+    this.#local.push(task)
+    this.#localBytes += task.bytes
+    this.#wake()
+  }
+
+  submitRemote(task: Task): void {
+    this.#remote.push(task)
+    this.#wake()
+  }
+
+  /** Runs `action` while no draft is open. */
+  between<T>(action: () => T): Promise<Awaited<T>> {
+    return new Promise((resolve, reject) => {
+      this.#pauses.push(() => {
+        try {
+          resolve(action() as Awaited<T>)
+        } catch (error) {
+          reject(error)
+        }
+      })
+      this.#wake()
+    })
+  }
+
+  /** Saves all that has been committed so far into the cells. */
+  checkpoint(): Promise<void> {
+    return this.#save(() => this.#checkpoint())
+  }
+
+  /** As `checkpoint`, for callers that will simply try again if the disk is full. */
+  requestCheckpoint(): void {
+    if (this.#saving || this.env.clock.now() < this.#retryAt) return
+    this.checkpoint().catch((error) => {
+      if (!(error instanceof Refusal)) throw error
+    })
+  }
+
+  /**
+   * Merges a staged diff, off the event loop. Local writes go on meanwhile, and are replayed on the result.
+   * Operations from links wait, from this call on, since those behind the diff depend on it.
+   */
+  merge(stage: Stage, onProgress: (bytes: number) => void, onFailure: (error: unknown) => void): Promise<void> {
+    this.#merging = true
+    return this.#save(async () => {
+      try {
+        await this.#checkpoint()
+        await stage.merge(this.env.clock.timeMs(), onProgress)
+      } catch (error) {
+        stage.discard()
+        this.#merging = false
+        return onFailure(error)
+      }
+      await this.between(() => {
+        stage.discard()
+        this.store.reload()
+        this.#merging = false
+        this.listener.committed(undefined, 0)
+      })
+    })
+  }
+
+  /** Resolves once the local writes submitted so far have had their answer. */
+  settled(): Promise<void> {
+    return new Promise((resolve) => {
+      this.#local.push({ bytes: 0, stage: () => resolve, fail: () => resolve() })
+      this.#wake()
+    })
+  }
+
+  async #checkpoint(): Promise<void> {
+    try {
+      await this.between(() => (this.store.dirtySince === undefined ? undefined : this.store.checkpoint()))
+      if (this.diskTrouble === this.#saveTrouble) this.#noteDisk(undefined)
+      this.#saveTrouble = undefined
+    } catch (error) {
+      if (error instanceof Refusal) this.#noteDisk(error)
+      if (error instanceof Refusal) this.#saveTrouble = error
+      throw error
+    }
+  }
+
+  #save(work: () => Promise<void>): Promise<void> {
+    const result = this.#saving ? this.#saving.then(work) : work()
+    const finish = (): void => {
+      if (this.#saving === saving) this.#saving = undefined
+      this.#wake()
+    }
+    const saving: Promise<void> = result.then(finish, finish)
+    this.#saving = saving
+    return result
+  }
+
+  async #run(): Promise<void> {
+    if (this.#running) return
+    for (const pause of this.#pauses.splice(0)) pause()
+    if (this.store.pressure >= 1) this.requestCheckpoint()
+    if (this.store.pressure >= MAX_PRESSURE) {
+      if (this.#saveTrouble) for (const task of this.#takeLocal(this.#local.length)) task.fail(this.#saveTrouble)
+      return
+    }
+
+    const startedAt = this.env.clock.now()
+    const draft = this.store.draft()
+    const { local, remote, effects } = this.#stage(draft, startedAt)
+    if (effects.length === 0) return
+    this.#running = true
+    try {
+      if (draft.entries.length > 0) await this.store.log.write(draft.entries)
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error
+      this.#noteDisk(error)
+      for (const task of local) task.fail(error)
+      this.#remote = [...remote, ...this.#remote]
+      this.#running = false
+      return this.#wake()
+    }
+    if (draft.entries.length > 0) {
+      this.#noteDisk(this.#saveTrouble)
+      this.store.publish(draft)
+      this.listener.committed(draft, this.env.clock.now() - startedAt)
+    }
+    for (const effect of effects) effect()
+    this.#running = false
+    if (this.#local.length + this.#remote.length + this.#pauses.length > 0 || this.store.pressure >= 1) this.#wake()
+  }
+
+  /** Takes tasks from the two queues in turn, so that neither starves the other. */
+  #stage(draft: Draft, now: number): { local: LocalTask[]; remote: Task[]; effects: Array<() => void> } {
+    const effects: Array<() => void> = []
+    const staged: LocalTask[] = []
+    const remoteCount = this.#merging || now < this.#retryAt ? 0 : this.#remote.length
+    let turn = 0
+    for (; turn < Math.max(this.#local.length, remoteCount); turn++) {
+      if (draft.bytes >= GROUP.bytes || draft.rows.changes.size >= GROUP.rows) break
+      const [local, remote] = [this.#local[turn], turn < remoteCount ? this.#remote[turn] : undefined]
+      if (remote) effects.push(remote.stage(draft))
+      if (!local) continue
+      try {
+        effects.push(local.stage(draft))
+      } catch (error) {
+        if (!(error instanceof Refusal)) throw error
+        // The refusal may rest on an earlier write of this group, which nobody may learn of before the sync.
+        effects.push(() => local.fail(error))
+      }
+      staged.push(local)
+    }
+    this.#takeLocal(staged.length)
+    return { local: staged, remote: this.#remote.splice(0, Math.min(turn, remoteCount)), effects }
+  }
+
+  #takeLocal(count: number): LocalTask[] {
+    const tasks = this.#local.splice(0, count)
+    for (const task of tasks) this.#localBytes -= task.bytes
+    return tasks
+  }
+
+  #noteDisk(trouble: Refusal | undefined): void {
+    if (trouble && !this.diskTrouble) this.env.logger.error({ code: trouble.code }, trouble.message)
+    if (!trouble && this.diskTrouble) this.env.logger.info({}, 'the disk takes writes again')
+    if (trouble && trouble !== this.diskTrouble) {
+      this.#retryAt = this.env.clock.now() + DISK_RETRY_MS
+      this.env.clock.after(DISK_RETRY_MS + 1, this.#wake)
+    }
+    this.diskTrouble = trouble
+  }
+}

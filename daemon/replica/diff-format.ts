@@ -1,0 +1,78 @@
+import { fits } from '#crdt/cell'
+import { type CellDiff, diffCells, mergeCells } from '#crdt/diff'
+import { compareText } from '#crdt/key'
+import type { Rows, WritableRows } from '#crdt/rows'
+import { Json } from '#crdt/value'
+import type { ReadonlyVector } from '#crdt/vector'
+import { cell, cellId, payloadBytes } from '#overlay/cell-shapes'
+import { bool, decode, dot, encode, expect, list, Nicknames, struct, union, vector } from '#overlay/shape'
+import type { Checkpoint } from './checkpoint.ts'
+
+const BLOCK_BYTES = 64 * 1024
+
+/** A diff is a `head`, any number of `cells` in order of id, and an `end`. A backup is a diff from nothing. */
+const block = union({
+  head: { base: vector, vector, tombstoneFloor: vector, complete: bool },
+  cells: { cells: list(struct({ id: cellId, fresh: cell, standing: list(dot) })) },
+  end: {},
+})
+
+export function* diffBlocks(rows: Rows, from: Checkpoint, base: ReadonlyVector): Iterable<Uint8Array> {
+  const names = new Nicknames()
+  const { vector, tombstoneFloor } = from
+  const complete = !base.coversAll(tombstoneFloor)
+  yield encode(block, { kind: 'head', base, vector, tombstoneFloor, complete }, names)
+
+  let cells: CellDiff[] = []
+  let bytes = 0
+  for (const diff of diffCells(rows, base, complete)) {
+    cells.push(diff)
+    bytes += diff.fresh.reduce((sum, sibling) => sum + payloadBytes(sibling.payload), diff.id.length + 16)
+    if (bytes < BLOCK_BYTES) continue
+    yield encode(block, { kind: 'cells', cells }, names)
+    cells = []
+    bytes = 0
+  }
+  yield encode(block, { kind: 'cells', cells }, names)
+  yield encode(block, { kind: 'end' })
+}
+
+/** Merges a diff into `rows`, and returns their new checkpoint. If it throws, roll the rows back. */
+export function mergeBlocks(rows: WritableRows, into: Checkpoint, blocks: Iterable<Uint8Array>): Checkpoint {
+  const names = new Nicknames()
+  const source = blocks[Symbol.iterator]()
+  const next = () => {
+    const { done, value } = source.next()
+    expect(!done, 'more of the diff')
+    return decode(block, value, names)
+  }
+
+  const head = next()
+  expect(head.kind === 'head', 'the head of a diff')
+  expect(into.vector.coversAll(head.base), 'a diff made for a vector that we cover')
+
+  function* cells(theirs: ReadonlyVector): Iterable<CellDiff> {
+    let last = ''
+    for (let part = next(); part.kind !== 'end'; part = next()) {
+      expect(part.kind === 'cells', 'cells')
+      for (const diff of part.cells) {
+        expect(compareText(last, diff.id) < 0, 'cells in order')
+        for (const sibling of diff.fresh) {
+          expect(theirs.covers(sibling) && fits(diff.id, sibling.payload), 'a sibling that fits its cell')
+          expect(!(sibling.payload instanceof Json) || sibling.payload.isValid(), 'JSON')
+        }
+        last = diff.id
+        yield diff
+      }
+    }
+  }
+  mergeCells(rows, cells(head.vector), { ours: into.vector, theirs: head.vector, complete: head.complete })
+
+  return {
+    ...into,
+    vector: into.vector.clone().join(head.vector),
+    tombstoneFloor: into.tombstoneFloor.clone().join(head.tombstoneFloor),
+    // The jump: we now have operations that are in no log of ours. A peer that lacks them gets its own diff.
+    logFloor: into.logFloor.clone().join(head.vector.beyond(into.vector)),
+  }
+}

@@ -1,0 +1,41 @@
+import type { Origin } from '#crdt/dot'
+import { Layer } from '#crdt/layer'
+import { applyOperation, type Operation } from '#crdt/operation'
+import type { Rows } from '#crdt/rows'
+import { type ReadonlyVector, Vector } from '#crdt/vector'
+import { type Entry, entryBytes } from '#overlay/entry'
+
+/** One group commit in the making. Nobody but its own tasks sees it until it is on disk. */
+export class Draft {
+  readonly rows: Layer
+  readonly entries: Entry[] = []
+  readonly operations: Operation[] = []
+  /** What the group adds to the node's vector. */
+  readonly gained = new Vector()
+  bytes = 0
+
+  constructor(
+    rows: Rows,
+    private readonly vector: ReadonlyVector,
+  ) {
+    this.rows = new Layer(rows)
+  }
+
+  /** The sequence number that `origin`'s next operation must have. */
+  nextSeq(origin: Origin): number {
+    return (this.gained.get(origin) || this.vector.get(origin)) + 1
+  }
+
+  apply(entry: Entry, operation: Operation): void {
+    applyOperation(this.rows, operation)
+    this.record(entry, operation)
+  }
+
+  /** Adds an operation whose edits are in `rows` already. */
+  record(entry: Entry, operation: Operation): void {
+    this.entries.push(entry)
+    this.operations.push(operation)
+    this.gained.add(entry)
+    this.bytes += entryBytes(entry)
+  }
+}

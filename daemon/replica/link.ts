@@ -1,0 +1,78 @@
+import { Feed } from '#overlay/feed'
+import { Liveness } from '#overlay/liveness'
+import type { Member, Message } from '#overlay/messages'
+import { Progress } from '#overlay/progress'
+import { Window } from '#overlay/window'
+import type { Channel } from './channel.ts'
+import type { Committer } from './committer.ts'
+import { coalesce, type Environment } from './environment.ts'
+import { Intake, type OperationCounts } from './intake.ts'
+import type { Store } from './store.ts'
+
+/** What the links of one node share. */
+export interface LinkContext {
+  readonly env: Environment
+  readonly store: Store
+  readonly committer: Committer
+  readonly operations: OperationCounts
+}
+
+/** One neighbour: a feed to it, an intake from it, and what we know of it. */
+export class Link {
+  readonly progress: Progress
+  readonly window = new Window()
+  readonly feed: Feed
+  readonly intake: Intake
+  readonly liveness: Liveness
+  readonly openedAt: number
+  readonly #pumpSoon: () => void
+
+  constructor(
+    private readonly context: LinkContext,
+    readonly channel: Channel,
+    readonly member: Member,
+    /** The handshake's round trip, which only the side that dialled knows. */
+    readonly dialRttMs: number | undefined,
+  ) {
+    const { env, store, committer, operations } = context
+    this.openedAt = env.clock.now()
+    this.progress = new Progress(store.vector)
+    this.feed = new Feed(store.log, this.progress, this.window)
+    this.intake = new Intake(channel, this.progress, committer, operations)
+    this.liveness = new Liveness(dialRttMs, this.openedAt)
+    this.#pumpSoon = coalesce(env.clock, () => this.pump())
+  }
+
+  get weDialled(): boolean {
+    return this.dialRttMs !== undefined
+  }
+
+  send(message: Message | undefined): void {
+    this.channel.send(message)
+  }
+
+  open(): void {
+    const { clock, random } = this.context.env
+    this.send(this.liveness.ping(clock.now()))
+    this.send(this.progress.open(Math.floor(random() * 2 ** 31)))
+  }
+
+  /** Sends what the feed has ready. */
+  pump(): void {
+    if (!this.channel.isOpen) return
+    for (const message of this.feed.pump(this.context.env.clock.now())) this.send(message)
+    if (this.feed.hasMore) this.#pumpSoon()
+  }
+
+  tick(degree: number, now: number): void {
+    if (this.liveness.isSilent(now)) {
+      this.channel.close('silent')
+      return
+    }
+    const heartbeat = this.liveness.heartbeat(degree, this.context.env.clock.timeMs(), now)
+    this.send(heartbeat)
+    // Progress rides with the heartbeat, so a last write is never stranded and an idle link stays quiet.
+    if (heartbeat) this.send(this.progress.announce())
+    this.send(this.liveness.ping(now))
+  }
+}

@@ -1,0 +1,60 @@
+import type { CellId } from '#crdt/cell-id'
+import type { Row, Rows } from '#crdt/rows'
+import type { ReadonlyVector } from '#crdt/vector'
+import type { Entry } from '#overlay/entry'
+import type { Checkpoint } from './checkpoint.ts'
+
+/**
+ * A node's disk: a log, and cells that trail it. A promise that resolves means that the data survives a power
+ * cut. One that rejects with a `Refusal` changed nothing; any other rejection stops the node.
+ */
+export interface Storage {
+  readonly log: LogStorage
+  readonly cells: CellStorage
+}
+
+export interface LogStorage {
+  /** The segments, by their first position, in order. */
+  list(): number[]
+  /** Adds one record, whole or not at all. One append runs at a time, and never to an earlier segment. */
+  append(segment: number, entries: readonly Entry[]): Promise<void>
+  /** The entries before any damage. A record torn by a power cut is not damage: it was never acknowledged. */
+  read(segment: number): { readonly entries: Entry[]; readonly damaged: boolean }
+  /** Makes a segment from an earlier run durable: a killed process may have left it in the kernel's cache. */
+  sync(segment: number): void
+  remove(segment: number): void
+  /** Keeps a copy of a segment that cannot be used, for an operator to look at. */
+  setAside(segment: number): void
+}
+
+/** Its rows are those of the last checkpoint. One `flush` or `merge` runs at a time. */
+export interface CellStorage extends Rows {
+  checkpoint(): Checkpoint
+  flush(changes: ReadonlyMap<CellId, Row>, checkpoint: Checkpoint, timeMs: number): Promise<void>
+  /** The ids of the rows whose mark lies in a range of wall time, in order of mark, a page at a time. */
+  marked(mark: Mark, fromMs: number, untilMs: number): Iterable<CellId[]>
+  /** Writes a diff of the last checkpoint for a peer that has `base`. */
+  spool(base: ReadonlyVector): Promise<Spool>
+  stage(): Stage
+}
+
+/** `buried`: when the row was last stored with a tombstone. */
+export type Mark = 'buried'
+
+/** A diff on its way out. It lies in a file, so that a slow peer pins no snapshot of the database. */
+export interface Spool {
+  readonly size: number
+  /** What the receiver covers after merging it. */
+  readonly vector: ReadonlyVector
+  chunks(): AsyncIterable<Uint8Array>
+  discard(): void
+}
+
+/** A diff on its way in. Calls take effect in order. */
+export interface Stage {
+  append(chunk: Uint8Array): Promise<void>
+  /** Merges the diff into the last checkpoint, in one transaction. Rejects with `Malformed` if it is bad. */
+  merge(timeMs: number, onProgress: (bytes: number) => void): Promise<void>
+  /** Until this call, readers see the rows and the checkpoint from before the merge. */
+  discard(): void
+}

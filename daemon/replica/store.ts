@@ -1,0 +1,131 @@
+import type { CellId } from '#crdt/cell-id'
+import { Refusal } from '#crdt/errors'
+import { Layer } from '#crdt/layer'
+import type { Row, Rows, WritableRows } from '#crdt/rows'
+import { Vector } from '#crdt/vector'
+import { operationOf } from '#overlay/entry'
+import type { Checkpoint } from './checkpoint.ts'
+import { Draft } from './draft.ts'
+import type { Environment } from './environment.ts'
+import { Log } from './log.ts'
+
+/** A checkpoint starts at either size. They bound memory, and the replay after a crash. */
+const CHECKPOINT = { rows: 16_384, bytes: 8 * 2 ** 20 }
+
+/**
+ * A node's state. The log is the truth. The cells on disk reflect it up to the last checkpoint, and the
+ * changes since then lie over them in memory. So a write costs one append and one sync, and a crash and a
+ * merged diff are handled alike: take the checkpoint, and replay the log from there.
+ */
+export class Store implements Rows {
+  /** The dots that this node has applied and made durable. */
+  readonly vector = new Vector()
+  readonly tombstoneFloor = new Vector()
+  readonly log: Log
+  /** When the oldest change that no checkpoint has begun to save was made. */
+  dirtySince: number | undefined
+  #recent: Layer
+  #recentBytes = 0
+
+  constructor(
+    private readonly env: Pick<Environment, 'storage' | 'clock'>,
+    onLogDamage: (segment: number) => void,
+  ) {
+    const { log, cells } = env.storage
+    this.#recent = new Layer(cells)
+    this.log = new Log(log, cells.checkpoint(), env.clock.timeMs(), onLogDamage)
+    this.reload()
+  }
+
+  get(id: CellId): Row {
+    return this.#recent.get(id)
+  }
+
+  scan(prefix: string, after?: CellId): Iterable<readonly [CellId, Row]> {
+    return this.#recent.scan(prefix, after)
+  }
+
+  /** How full memory is of changes. At 1, a checkpoint is due. */
+  get pressure(): number {
+    return Math.max(this.#recent.changes.size / CHECKPOINT.rows, this.#recentBytes / CHECKPOINT.bytes)
+  }
+
+  get unsavedBytes(): number {
+    return this.#recentBytes
+  }
+
+  isUnsaved(id: CellId): boolean {
+    const { changes, base } = this.#recent
+    return changes.has(id) || (base instanceof Layer && base.changes.has(id))
+  }
+
+  draft(): Draft {
+    return new Draft(this, this.vector)
+  }
+
+  /** Shows a draft whose entries are on disk: log, cells and vector move together. */
+  publish(draft: Draft): void {
+    this.log.publish(draft.entries, this.env.clock.timeMs())
+    this.#absorb(draft)
+    this.vector.join(draft.gained)
+  }
+
+  /** For changes that need no log entry, since losing them in a crash is harmless. No draft may be open. */
+  unlogged(): WritableRows {
+    this.dirtySince ??= this.env.clock.now()
+    return this.#recent
+  }
+
+  /** Saves the changes in memory. No draft may be open at the call; later ones go on while it runs. */
+  async checkpoint(): Promise<void> {
+    const { cells } = this.env.storage
+    const checkpoint: Checkpoint = {
+      position: this.log.end,
+      vector: this.vector.clone(),
+      tombstoneFloor: this.tombstoneFloor.clone(),
+      logFloor: this.log.floor,
+      segments: this.log.seal(),
+    }
+    const saving = this.#recent
+    const savingBytes = this.#recentBytes
+    this.#recent = new Layer(saving)
+    this.#recentBytes = 0
+    this.dirtySince = undefined
+    try {
+      await cells.flush(saving.changes, checkpoint, this.env.clock.timeMs())
+    } catch (error) {
+      if (error instanceof Refusal) {
+        saving.absorb(this.#recent)
+        this.#recent = saving
+        this.#recentBytes += savingBytes
+        this.dirtySince = this.env.clock.now()
+      }
+      throw error
+    }
+    this.#recent.base = cells
+    this.log.checkpointedUpTo(checkpoint.position)
+  }
+
+  /** Builds the state from the stored checkpoint and the log behind it. No draft may be open. */
+  reload(): void {
+    const { cells } = this.env.storage
+    const checkpoint = cells.checkpoint()
+    const draft = new Draft(cells, checkpoint.vector)
+    for (const entry of this.log.tail()) {
+      // A merged diff may have brought some of these already.
+      if (!checkpoint.vector.covers(entry)) draft.apply(entry, operationOf(entry))
+    }
+    this.#recent = new Layer(cells)
+    this.#recentBytes = 0
+    if (this.log.end > checkpoint.position) this.#absorb(draft)
+    this.vector.join(checkpoint.vector).join(draft.gained)
+    this.tombstoneFloor.join(checkpoint.tombstoneFloor)
+    this.log.raiseFloor(checkpoint.logFloor)
+  }
+
+  #absorb(draft: Draft): void {
+    this.#recent.absorb(draft.rows)
+    this.#recentBytes += draft.bytes
+    this.dirtySince ??= this.env.clock.now()
+  }
+}

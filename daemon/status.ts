@@ -1,0 +1,83 @@
+import type { LinkState } from '#overlay/grafts'
+import type { DiffProgress } from './replica/diff-receiver.ts'
+import type { Replica } from './replica/replica.ts'
+import type { Warning } from './replica/warnings.ts'
+
+export interface NeighbourStatus {
+  readonly id: string
+  readonly name: string
+  readonly addresses: readonly string[]
+  readonly link: LinkState
+  readonly rttMs: number | null
+  /** Operations that we sent to it, received from it, and of those, had already. */
+  readonly sent: number
+  readonly received: number
+  readonly duplicates: number
+}
+
+export interface CatchUp {
+  /** Operations that a neighbour has and we lack. */
+  readonly behind: number
+  readonly diff: DiffProgress | null
+}
+
+export interface ReplicaStatus {
+  readonly id: string
+  readonly name: string
+  readonly region: string
+  /** `null` on a full node. */
+  readonly buckets: readonly string[] | null
+  readonly broker: string
+  /** Where peers dial this node. */
+  readonly addresses: readonly string[]
+  /** The root of the tree, as a peer: the id of one run of a node. */
+  readonly root: string
+  readonly peer: string
+  readonly neighbours: readonly NeighbourStatus[]
+  readonly log: { readonly entries: number; readonly bytes: number }
+  /** Frames, before encryption. */
+  readonly traffic: { readonly sentBytes: number; readonly receivedBytes: number }
+  readonly operations: { readonly written: number; readonly received: number; readonly duplicates: number }
+  readonly diffs: { readonly sent: number; readonly merged: number; readonly serving: number; readonly waiting: number }
+  /** `null` unless a link is syncing or a diff is under way. */
+  readonly catchUp: CatchUp | null
+  readonly warnings: readonly Warning[]
+}
+
+export interface Status extends ReplicaStatus {
+  readonly version: string
+  readonly api: string
+  readonly pid: number
+}
+
+export function replicaStatus(replica: Replica): ReplicaStatus {
+  const { self, mesh, store } = replica
+  const neighbours = Array.from(mesh.links, ({ member, liveness, feed, intake }) => ({
+    id: member.id,
+    name: member.name,
+    addresses: member.addresses,
+    link: mesh.grafts.stateOf(member.peer),
+    rttMs: liveness.rttMs === undefined ? null : Math.round(liveness.rttMs * 10) / 10,
+    sent: feed.operationsSent,
+    ...intake.counts,
+  }))
+  const diff = mesh.diffReceiver.progress ?? null
+  const syncing = diff !== null || neighbours.some(({ link }) => link === 'syncing')
+  return {
+    id: self.id,
+    name: self.name,
+    region: self.region,
+    buckets: null,
+    broker: self.id,
+    addresses: self.addresses,
+    root: mesh.tree.root,
+    peer: self.peer,
+    neighbours,
+    log: store.log.size,
+    traffic: { ...mesh.neighbourhood.handshakes.traffic },
+    operations: { written: store.vector.get(replica.writer.origin), ...replica.operations },
+    diffs: { sent: mesh.diffSender.sent, merged: mesh.diffReceiver.merged, ...mesh.diffSender.load },
+    catchUp: syncing ? { behind: mesh.behind(), diff } : null,
+    warnings: replica.warnings.list(),
+  }
+}

@@ -1,0 +1,66 @@
+import { closeSync, openSync, readSync } from 'node:fs'
+import { NOTHING } from '#crdt/vector'
+import { Malformed } from '#overlay/shape'
+import { Failure } from '../failure.ts'
+import { DataDirectory, type DiskStorage } from './directory.ts'
+import { type Manifest, newNodeId, parseManifest } from './manifest.ts'
+import { readRecords, toRecord } from './records.ts'
+
+/** A backup is this line, a record with the manifest, and a diff from nothing. */
+const MAGIC = Buffer.from('coppice backup\n')
+
+export async function makeBackup({ cells }: DiskStorage, manifest: Manifest): Promise<AsyncIterable<Uint8Array>> {
+  const spool = await cells.spool(NOTHING)
+  return (async function* () {
+    try {
+      yield Buffer.concat([MAGIC, toRecord(Buffer.from(JSON.stringify(manifest)))])
+      yield* spool.chunks()
+    } finally {
+      spool.discard()
+    }
+  })()
+}
+
+/** Makes a new node of the backup's cluster in `path`. It has its own identity, as the original may still run. */
+export async function restoreBackup(file: string, path: string): Promise<void> {
+  try {
+    const { manifest, offset } = readHead(file)
+    const directory = new DataDirectory(path)
+    try {
+      if (directory.manifest) {
+        throw new Failure(
+          'usage',
+          `${directory.path} already holds a node, and a restore never overwrites one. Move it aside, or use a new --dir.`,
+        )
+      }
+      await directory.openStorage().cells.mergeFile(file, offset, Date.now())
+      // Last, since it is what makes the directory a node's.
+      directory.saveManifest({ ...manifest, id: newNodeId() })
+    } finally {
+      await directory.close()
+    }
+  } catch (error) {
+    if (!(error instanceof Malformed)) throw error
+    throw new Failure(
+      'usage',
+      `The backup ${file} is damaged: ${error.message}. Nothing was restored. Use another backup.`,
+    )
+  }
+}
+
+function readHead(file: string): { manifest: Manifest; offset: number } {
+  const start = Buffer.alloc(MAGIC.length)
+  const fd = openSync(file, 'r')
+  try {
+    readSync(fd, start)
+  } finally {
+    closeSync(fd)
+  }
+  if (!start.equals(MAGIC)) throw new Failure('usage', `${file} is not a backup. Make one with "coppice backup FILE".`)
+  let offset = 0
+  const [record] = readRecords(file, MAGIC.length, (end) => {
+    offset = end
+  })
+  if (!record) throw new Malformed('it is cut short')
+  return { manifest: parseManifest(record.toString(), file), offset }
+}

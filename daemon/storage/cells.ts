@@ -1,0 +1,164 @@
+import { createReadStream, mkdirSync, rmSync, statSync } from 'node:fs'
+import { appendFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import type { CellId } from '#crdt/cell-id'
+import { Refusal } from '#crdt/errors'
+import type { Row } from '#crdt/rows'
+import type { ReadonlyVector } from '#crdt/vector'
+import { decode, encode, list, vector } from '#overlay/shape'
+import { type Checkpoint, checkpoint } from '../replica/checkpoint.ts'
+import type { CellStorage, Mark, Spool, Stage } from '../replica/storage.ts'
+import { CellTable, storedRow, toStored } from './cell-table.ts'
+import { explain } from './disk.ts'
+import type { CellReport } from './inspect.ts'
+import { JobRunner } from './job-runner.ts'
+
+/** The cells in SQLite. The event loop only reads them; all writing, and all long reading, is done by threads. */
+export class SqliteCells implements CellStorage {
+  onDamage: (id: CellId) => void = () => {}
+  readonly #table: CellTable
+  readonly #writer: JobRunner
+  readonly #readers = new Set<JobRunner>()
+  #transfers = 0
+  /** While a merge runs, reads stay in one transaction, so that they do not see it commit. */
+  #pinned = false
+
+  constructor(
+    private readonly path: string,
+    private readonly transferDirectory: string,
+  ) {
+    rmSync(transferDirectory, { recursive: true, force: true })
+    mkdirSync(transferDirectory, { mode: 0o700 })
+    this.#table = new CellTable(path, (id) => this.onDamage(id))
+    this.#writer = new JobRunner(path)
+  }
+
+  get(id: CellId): Row {
+    this.#beginReading()
+    return this.#table.get(id)
+  }
+
+  scan(prefix: string, after?: CellId): Iterable<readonly [CellId, Row]> {
+    this.#beginReading()
+    return this.#table.scan(prefix, after)
+  }
+
+  marked(mark: Mark, fromMs: number, untilMs: number): Iterable<CellId[]> {
+    return this.#table.marked(mark, fromMs, untilMs)
+  }
+
+  checkpoint(): Checkpoint {
+    return this.#table.checkpoint()
+  }
+
+  async flush(changes: ReadonlyMap<CellId, Row>, next: Checkpoint, timeMs: number): Promise<void> {
+    // In order of id, neighbours in the index share their page writes.
+    const rows = [...changes.keys()].sort().map((id) => toStored(id, changes.get(id) as Row, timeMs))
+    await this.#writer.run('flush', [own(encode(list(storedRow), rows)), own(encode(checkpoint, next))])
+    this.#endReading()
+  }
+
+  async spool(base: ReadonlyVector): Promise<Spool> {
+    const path = this.#transferPath()
+    const discard = (): void => rmSync(path, { force: true })
+    try {
+      const reached = await this.#read((runner) => runner.run('spool', [path, own(encode(vector, base))]))
+      return {
+        size: statSync(path).size,
+        vector: decode(vector, reached),
+        chunks: () => createReadStream(path, { highWaterMark: 240 * 1024 }),
+        discard,
+      }
+    } catch (error) {
+      discard()
+      throw error
+    }
+  }
+
+  stage(): Stage {
+    const path = this.#transferPath()
+    let appended = Promise.resolve()
+    let merging = false
+    return {
+      append: (chunk) => {
+        appended = appended.then(() =>
+          appendFile(path, chunk, { mode: 0o600 }).catch((error) => Promise.reject(explain(error))),
+        )
+        return appended
+      },
+      merge: async (timeMs, onProgress) => {
+        await appended
+        merging = true
+        this.#pin()
+        await this.mergeFile(path, 0, timeMs, onProgress)
+      },
+      discard: () => {
+        const remove = (): void => rmSync(path, { force: true })
+        appended.then(remove, remove)
+        if (merging) this.#unpin()
+      },
+    }
+  }
+
+  /** Merges the diff that starts at `offset` in a file. */
+  mergeFile(path: string, offset: number, timeMs: number, onProgress?: (bytes: number) => void): Promise<void> {
+    return this.#writer.run('merge', [path, offset, timeMs], onProgress)
+  }
+
+  inspect(): Promise<CellReport> {
+    return this.#read((runner) => runner.run('inspect', []))
+  }
+
+  async close(): Promise<void> {
+    this.#pinned = false
+    this.#endReading()
+    await Promise.all([this.#writer, ...this.#readers].map((runner) => runner.close()))
+    this.#endReading()
+    this.#table.db.close()
+  }
+
+  /** A transaction costs more than a lookup, so the lookups of one turn of the event loop share one. */
+  #beginReading(): void {
+    if (this.#table.db.isTransaction) return
+    this.#table.db.exec('BEGIN')
+    setImmediate(() => this.#endReading())
+  }
+
+  #endReading(): void {
+    if (!this.#pinned && this.#table.db.isOpen && this.#table.db.isTransaction) this.#table.db.exec('ROLLBACK')
+  }
+
+  #pin(): void {
+    this.#beginReading()
+    this.#table.checkpoint()
+    this.#pinned = true
+  }
+
+  #unpin(): void {
+    this.#pinned = false
+    this.#endReading()
+    this.#writer.run('trim', []).catch((error) => {
+      if (!(error instanceof Refusal)) throw error
+    })
+  }
+
+  async #read<T>(job: (runner: JobRunner) => Promise<T>): Promise<T> {
+    const runner = new JobRunner(this.path)
+    this.#readers.add(runner)
+    try {
+      return await job(runner)
+    } finally {
+      await runner.close()
+      this.#readers.delete(runner)
+    }
+  }
+
+  #transferPath(): string {
+    return join(this.transferDirectory, `${++this.#transfers}.diff`)
+  }
+}
+
+/** The encoder's output is a view of a larger buffer, all of which a thread would be sent. */
+function own(bytes: Uint8Array): Uint8Array {
+  return new Uint8Array(bytes)
+}

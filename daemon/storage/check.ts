@@ -1,0 +1,59 @@
+import { existsSync } from 'node:fs'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { Refusal } from '#crdt/errors'
+import { HOW_TO_RECOVER } from '#crdt/rows'
+import { Failure } from '../failure.ts'
+import { Store } from '../replica/store.ts'
+import { SystemClock } from '../system.ts'
+import { DataDirectory, type DiskStorage } from './directory.ts'
+
+export interface CheckReport {
+  readonly ok: boolean
+  readonly keys: number
+  /** Equal on nodes that show the same state. */
+  readonly digest: string
+  readonly problems: readonly string[]
+  /** What to do about the problems. */
+  readonly advice?: string
+}
+
+/** Verifies every stored operation and cell. `save` brings the cells up to the log. */
+export async function checkStorage({ log, cells }: DiskStorage, save: () => Promise<void>): Promise<CheckReport> {
+  const logProblems = log.listSetAside().map((path) => `${path} is a log segment that was set aside as damaged`)
+  for (const start of log.list()) {
+    const path = log.pathOf(start)
+    // The collector may have taken it since.
+    if (existsSync(path) && log.read(start).damaged) logProblems.push(`${path} fails its checksum`)
+    await nextTurn()
+  }
+  const unsaved = await save().then(
+    () => [],
+    (error) =>
+      error instanceof Refusal && error.code === 'damaged'
+        ? ['the database takes no more writes']
+        : Promise.reject(error),
+  )
+  const { keys, digest, problems } = await cells.inspect()
+  const cellProblems = [...unsaved, ...problems]
+  if (cellProblems.length + logProblems.length === 0) return { ok: true, keys, digest, problems: [] }
+  const advice =
+    cellProblems.length > 0
+      ? HOW_TO_RECOVER
+      : 'The cells are whole, and no damaged entry is ever sent. Peers supply what the node lost. Once its digest ' +
+        'matches theirs, delete the files named above. A write that no peer had is only in a backup.'
+  return { ok: false, keys, digest, problems: [...cellProblems, ...logProblems], advice }
+}
+
+/** Checks a node that is not running. Like a start, it first replays the log. */
+export async function checkDirectory(path: string): Promise<CheckReport> {
+  const directory = new DataDirectory(path)
+  try {
+    if (!directory.manifest)
+      throw new Failure('usage', `${directory.path} holds no node. Name its directory with --dir.`)
+    const storage = directory.openStorage()
+    const store = new Store({ storage, clock: new SystemClock() }, () => {})
+    return await checkStorage(storage, async () => (store.dirtySince === undefined ? undefined : store.checkpoint()))
+  } finally {
+    await directory.close()
+  }
+}

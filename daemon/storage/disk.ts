@@ -1,0 +1,59 @@
+import { closeSync, fsyncSync, openSync, renameSync, rmSync, writeFileSync } from 'node:fs'
+import { dirname } from 'node:path'
+import { Refusal } from '#crdt/errors'
+import { HOW_TO_RECOVER } from '#crdt/rows'
+import { errorCode } from '../failure.ts'
+
+const NO_ROOM = new Set(['ENOSPC', 'EDQUOT', 'EFBIG'])
+const SQLITE = { busy: 5, ioError: 10, corrupt: 11, full: 13, notADatabase: 26 }
+/** SQLite reports a quota, and a full disk under its index file, as these kinds of IO error. */
+const SQLITE_NO_ROOM = new Set([778, 4874])
+
+function sqliteCode(error: unknown): number | undefined {
+  if (!(error instanceof Error)) return undefined
+  const { sqliteExtendedCode, errcode } = error as { sqliteExtendedCode?: number; errcode?: number }
+  return sqliteExtendedCode ?? errcode
+}
+
+export function isLocked(error: unknown): boolean {
+  return ((sqliteCode(error) ?? 0) & 0xff) === SQLITE.busy
+}
+
+export function isCorruption(error: unknown): boolean {
+  const primary = (sqliteCode(error) ?? 0) & 0xff
+  return primary === SQLITE.corrupt || primary === SQLITE.notADatabase
+}
+
+export function damaged(what: string): Refusal {
+  return new Refusal('damaged', `${what} is damaged on this node. ${HOW_TO_RECOVER}`)
+}
+
+/** Turns the disk errors that a node can outlive into refusals. The rest stay as they are, and stop it. */
+export function explain(error: unknown): unknown {
+  const code = sqliteCode(error)
+  if (NO_ROOM.has(errorCode(error) ?? '') || code === SQLITE.full || SQLITE_NO_ROOM.has(code ?? 0)) {
+    return new Refusal('disk_full', "The node's disk is full. Free some space; writes resume without a restart.")
+  }
+  return isCorruption(error) ? damaged('The database') : error
+}
+
+export function syncPath(path: string): void {
+  const fd = openSync(path, 'r')
+  try {
+    fsyncSync(fd)
+  } finally {
+    closeSync(fd)
+  }
+}
+
+/** Replaces a small private file, so that a power cut leaves either the old content or the new. */
+export function replaceFile(path: string, content: string): void {
+  const draft = `${path}.${process.pid}.new`
+  try {
+    writeFileSync(draft, content, { mode: 0o600, flush: true })
+    renameSync(draft, path)
+  } finally {
+    rmSync(draft, { force: true })
+  }
+  syncPath(dirname(path))
+}

@@ -1,0 +1,91 @@
+import { once } from 'node:events'
+import { createRequire } from 'node:module'
+import { Worker } from 'node:worker_threads'
+import { type ErrorCode, Refusal } from '#crdt/errors'
+import { Malformed } from '#overlay/shape'
+import type { JobContext, jobs } from './jobs.ts'
+
+type Jobs = typeof jobs
+type ParametersOf<Name extends keyof Jobs> = Jobs[Name] extends (context: JobContext, ...rest: infer Rest) => unknown
+  ? Rest
+  : never
+
+export interface JobRequest {
+  readonly name: keyof Jobs
+  readonly parameters: unknown[]
+}
+
+export type JobReply =
+  | { readonly kind: 'progress'; readonly amount: number }
+  | { readonly kind: 'done'; readonly result: unknown }
+  | { readonly kind: 'refused'; readonly code: ErrorCode; readonly message: string }
+  | { readonly kind: 'malformed'; readonly message: string }
+
+/** A thread costs some 15 MiB, so one that has nothing to do ends. */
+const IDLE_MS = 3000
+
+interface Pending {
+  resolve(result: unknown): void
+  reject(error: unknown): void
+  onProgress: ((amount: number) => void) | undefined
+}
+
+/** Runs jobs in order on one thread, which it starts when needed. */
+export class JobRunner {
+  #worker: Worker | undefined
+  #idleTimer: NodeJS.Timeout | undefined
+  readonly #pending: Pending[] = []
+
+  constructor(private readonly databasePath: string) {}
+
+  run<Name extends keyof Jobs>(
+    name: Name,
+    parameters: ParametersOf<Name>,
+    onProgress?: (amount: number) => void,
+  ): Promise<ReturnType<Jobs[Name]>> {
+    clearTimeout(this.#idleTimer)
+    this.#worker ??= this.#spawn()
+    this.#worker.postMessage({ name, parameters } satisfies JobRequest)
+    return new Promise((resolve, reject) => this.#pending.push({ resolve, reject, onProgress }))
+  }
+
+  /** Ends the thread. A job in progress is abandoned, which to the database is a crash like any other. */
+  async close(): Promise<void> {
+    clearTimeout(this.#idleTimer)
+    const worker = this.#worker
+    this.#worker = undefined
+    if (!worker) return
+    if (this.#pending.splice(0).length > 0) {
+      await worker.terminate()
+    } else {
+      worker.postMessage('close')
+      await once(worker, 'exit')
+    }
+  }
+
+  #spawn(): Worker {
+    const worker = new Worker(createRequire(import.meta.url).resolve('#worker'), {
+      workerData: this.databasePath,
+      execArgv: [],
+      resourceLimits: { maxYoungGenerationSizeMb: 6 },
+    })
+    worker.on('message', (reply: JobReply) => this.#receive(reply))
+    worker.on('error', (error) => {
+      this.#worker = undefined
+      for (const { reject } of this.#pending.splice(0)) reject(error)
+    })
+    return worker
+  }
+
+  #receive(reply: JobReply): void {
+    if (reply.kind === 'progress') {
+      this.#pending[0]?.onProgress?.(reply.amount)
+      return
+    }
+    const job = this.#pending.shift()
+    if (this.#pending.length === 0) this.#idleTimer = setTimeout(() => void this.close(), IDLE_MS).unref()
+    if (reply.kind === 'done') job?.resolve(reply.result)
+    else if (reply.kind === 'refused') job?.reject(new Refusal(reply.code, reply.message))
+    else job?.reject(new Malformed(reply.message))
+  }
+}

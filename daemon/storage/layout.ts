@@ -1,0 +1,36 @@
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { errorCode } from '../failure.ts'
+
+/** The files of a data directory. Client commands load this module, so it stays light. */
+export function layoutOf(
+  directory: string,
+): Record<'manifest' | 'lock' | 'running' | 'peers' | 'log' | 'cells' | 'transfers', string> {
+  return {
+    manifest: join(directory, 'coppice.json'),
+    lock: join(directory, 'coppice.lock'),
+    running: join(directory, 'running.json'),
+    peers: join(directory, 'peers.json'),
+    log: join(directory, 'log'),
+    cells: join(directory, 'cells.db'),
+    transfers: join(directory, 'coppice-transfers'),
+  }
+}
+
+/** How commands find the node that runs in a directory. It outlives a node that was killed. */
+export interface Running {
+  readonly id: string
+  readonly pid: number
+  readonly api: string
+  readonly token?: string | undefined
+}
+
+/** Throws if the file exists but cannot be read. */
+export function readRunning(directory: string): Running | undefined {
+  try {
+    return JSON.parse(readFileSync(layoutOf(directory).running, 'utf8'))
+  } catch (error) {
+    if (error instanceof SyntaxError || ['ENOENT', 'ENOTDIR'].includes(errorCode(error) ?? '')) return undefined
+    throw error
+  }
+}

@@ -1,0 +1,56 @@
+import { randomBytes } from 'node:crypto'
+import { readFileSync } from 'node:fs'
+import * as z from 'zod/mini'
+import { errorCode, Failure } from '../failure.ts'
+
+/** The version of all that a data directory holds. docs/formats.md says how it may change. */
+export const FORMAT_VERSION = 1
+
+export const manifestSchema = z.object({
+  format: z.literal(FORMAT_VERSION),
+  /** The node's identity. Unlike its origins, it lasts. */
+  id: z.string().check(z.minLength(1)),
+  /** Whoever holds this is a member. */
+  clusterKey: z.string().check(z.regex(/^[0-9a-f]{64}$/)),
+  /** The addresses in the invite that the node joined by. */
+  seeds: z.array(z.string()),
+})
+
+export type Manifest = z.infer<typeof manifestSchema>
+
+export function newNodeId(): string {
+  return randomBytes(8).toString('hex')
+}
+
+export function newManifest(clusterKey = randomBytes(32).toString('hex'), seeds: readonly string[] = []): Manifest {
+  return { format: FORMAT_VERSION, id: newNodeId(), clusterKey, seeds: [...seeds] }
+}
+
+export function readManifest(path: string): Manifest | undefined {
+  try {
+    return parseManifest(readFileSync(path, 'utf8'), path)
+  } catch (error) {
+    if (errorCode(error) === 'ENOENT') return undefined
+    throw error
+  }
+}
+
+export function parseManifest(text: string, source: string): Manifest {
+  let raw: unknown
+  try {
+    raw = JSON.parse(text)
+  } catch {
+    // Reported below, as is any other shape that does not fit.
+  }
+  const { data: version } = z.object({ format: z.number() }).safeParse(raw)
+  if (version && version.format > FORMAT_VERSION) {
+    throw new Failure(
+      'other',
+      `${source} is in format ${version.format}, from a newer Coppice; this one reads up to format ${FORMAT_VERSION}. ` +
+        'Nothing was changed. Upgrade Coppice.',
+    )
+  }
+  const { data } = manifestSchema.safeParse(raw)
+  if (data) return data
+  throw new Failure('other', `${source} is damaged. Restore a backup into a new directory, or join again from one.`)
+}

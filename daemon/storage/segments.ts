@@ -1,0 +1,131 @@
+import {
+  closeSync,
+  copyFileSync,
+  fdatasync,
+  fsync,
+  fsyncSync,
+  ftruncateSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  rmSync,
+  writeSync,
+} from 'node:fs'
+import { join } from 'node:path'
+import { promisify } from 'node:util'
+import { type Entry, entry } from '#overlay/entry'
+import { decode, encode, list, Malformed, Nicknames } from '#overlay/shape'
+import { errorCode } from '../failure.ts'
+import type { LogStorage } from '../replica/storage.ts'
+import { explain, syncPath } from './disk.ts'
+import { BadRecord, readRecords, toRecord } from './records.ts'
+
+const syncData = promisify(fdatasync)
+const syncAll = promisify(fsync)
+
+const SEGMENT_NAME = /^\d{16}\.log$/
+const group = list(entry)
+
+interface OpenSegment {
+  readonly start: number
+  readonly fd: number
+  size: number
+}
+
+/**
+ * The log on disk: a file for each segment and a record for each group commit.
+ *
+ * It is kept out of SQLite because SQLite has one writer and syncs on the calling thread. Here a commit
+ * never waits for a checkpoint or a merge, and its sync runs in Node's thread pool.
+ */
+export class SegmentFiles implements LogStorage {
+  readonly #directoryFd: number
+  #open: OpenSegment | undefined
+
+  constructor(private readonly directory: string) {
+    mkdirSync(directory, { recursive: true, mode: 0o700 })
+    this.#directoryFd = openSync(directory, 'r')
+  }
+
+  list(): number[] {
+    return readdirSync(this.directory)
+      .filter((name) => SEGMENT_NAME.test(name))
+      .sort()
+      .map((name) => Number.parseInt(name, 10))
+  }
+
+  /** The copies that `setAside` made. */
+  listSetAside(): string[] {
+    return readdirSync(this.directory)
+      .filter((name) => name.endsWith('.damaged'))
+      .map((name) => join(this.directory, name))
+  }
+
+  async append(start: number, entries: readonly Entry[]): Promise<void> {
+    const record = toRecord(encode(group, entries, new Nicknames()))
+    let segment: OpenSegment | undefined
+    try {
+      segment = this.#openSegment(start)
+      for (let done = 0; done < record.length; ) {
+        done += writeSync(segment.fd, record, done, record.length - done, segment.size + done)
+      }
+      await Promise.all([syncData(segment.fd), segment.size === 0 && syncAll(this.#directoryFd)])
+      segment.size += record.length
+    } catch (error) {
+      if (segment) ftruncateSync(segment.fd, segment.size)
+      throw explain(error)
+    }
+  }
+
+  read(start: number): { entries: Entry[]; damaged: boolean } {
+    const entries: Entry[] = []
+    try {
+      for (const record of readRecords(this.pathOf(start))) {
+        for (const each of decode(group, record, new Nicknames())) entries.push(each)
+      }
+      return { entries, damaged: false }
+    } catch (error) {
+      if (!(error instanceof Malformed) && errorCode(error) !== 'ENOENT' && errorCode(error) !== 'EIO') throw error
+      return { entries, damaged: !(error instanceof BadRecord && error.torn) }
+    }
+  }
+
+  sync(start: number): void {
+    syncPath(this.pathOf(start))
+    fsyncSync(this.#directoryFd)
+  }
+
+  remove(start: number): void {
+    if (this.#open?.start === start) this.#closeSegment()
+    rmSync(this.pathOf(start), { force: true })
+  }
+
+  setAside(start: number): void {
+    try {
+      copyFileSync(this.pathOf(start), `${this.pathOf(start)}.damaged`)
+    } catch {
+      // The copy is a courtesy. The file may be gone or unreadable, or the disk full.
+    }
+  }
+
+  close(): void {
+    this.#closeSegment()
+    closeSync(this.#directoryFd)
+  }
+
+  pathOf(start: number): string {
+    return join(this.directory, `${String(start).padStart(16, '0')}.log`)
+  }
+
+  #openSegment(start: number): OpenSegment {
+    if (this.#open?.start === start) return this.#open
+    this.#closeSegment()
+    this.#open = { start, fd: openSync(this.pathOf(start), 'w', 0o600), size: 0 }
+    return this.#open
+  }
+
+  #closeSegment(): void {
+    if (this.#open) closeSync(this.#open.fd)
+    this.#open = undefined
+  }
+}
