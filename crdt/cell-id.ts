@@ -55,9 +55,7 @@ export function kindOf(id: CellId): string | undefined {
 }
 
 export function nameOf(id: CellId): string {
-  return id
-    .slice(id.indexOf(SEPARATOR) + 2)
-    .split('\x01\x02')
-    .map((part) => part.replaceAll('\x01\x01', '\x00'))
-    .join('\x01')
+  const name = id.slice(id.indexOf(SEPARATOR) + 2)
+  // biome-ignore lint/suspicious/noControlCharactersInRegex: these are the escapes of fieldId
+  return name.replace(/\x01[\x01\x02]/g, (pair) => (pair[1] === '\x01' ? '\x00' : '\x01'))
 }

@@ -35,6 +35,8 @@ export interface ReplicaStatus {
   readonly peer: string
   readonly neighbours: readonly NeighbourStatus[]
   readonly log: { readonly entries: number; readonly bytes: number }
+  /** Since the node started. */
+  readonly collected: { readonly tombstones: number }
   /** Frames, before encryption. */
   readonly traffic: { readonly sentBytes: number; readonly receivedBytes: number }
   readonly operations: { readonly written: number; readonly received: number; readonly duplicates: number }
@@ -74,6 +76,7 @@ export function replicaStatus(replica: Replica): ReplicaStatus {
     peer: self.peer,
     neighbours,
     log: store.log.size,
+    collected: { tombstones: replica.collector.tombstonesDropped },
     traffic: { ...mesh.neighbourhood.handshakes.traffic },
     operations: { written: store.vector.get(replica.writer.origin), ...replica.operations },
     diffs: { sent: mesh.diffSender.sent, merged: mesh.diffReceiver.merged, ...mesh.diffSender.load },

@@ -85,6 +85,7 @@ export class AddressBook {
     if (target.id !== undefined) this.#passive.delete(target.id)
     if (target.addresses.length === 0) return
     const key = targetKey(target)
+    if (target.id !== undefined && this.isKnown(target.id) && !this.#probes.has(key)) return
     const probe = this.#probes.get(key) ?? { ...target, id: target.id, seed: false, silentSince: now, dueAt: now }
     probe.silentSince = Math.min(probe.silentSince, now)
     const most = isolated ? RETRY_MS.isolated : probe.seed ? RETRY_MS.seed : RETRY_MS.lost

@@ -5,6 +5,7 @@ const HEARTBEAT_MS = 2000
 export const SILENCE_MS = 8000
 /** The first pings come quickly, as a round trip measured during start-up is often far too long. */
 const PING_MS = { first: 500, most: 30_000 }
+const CHALLENGE_MS = 1000
 const RTT_SAMPLES = 8
 
 /** Whether a neighbour is still there, how far away it is, and what its clock says. */
@@ -32,6 +33,13 @@ export class Liveness {
   /** Any frame is a sign of life. */
   heard(now: number): void {
     this.#heardAt = now
+  }
+
+  /** There is reason to think the peer dead, so it gets one ping and little time to answer. */
+  challenge(now: number): Message | undefined {
+    this.#heardAt = Math.min(this.#heardAt, now - SILENCE_MS + CHALLENGE_MS + 2 * (this.rttMs ?? 0))
+    this.#pingAt = now
+    return this.ping(now)
   }
 
   isSilent(now: number): boolean {

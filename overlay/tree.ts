@@ -166,7 +166,8 @@ export class Tree {
 
   #chooseParent(now: number): Send[] {
     const offers = this.#offers()
-    const current = offers.find(({ peer }) => peer === this.#parent)
+    // The parent that we have stays safe whatever its cost becomes. An orphan's may be a mere stopgap.
+    const current = this.#distance && offers.find(({ peer }) => peer === this.#parent)
     const feasible = offers.find((offer) => offer.feasible)
     const chosen = current && !(feasible && beats(feasible, current)) ? current : feasible
     const [best] = offers

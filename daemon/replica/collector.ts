@@ -26,6 +26,7 @@ const ROUND_MS = { least: 200, most: 600_000 }
  * a peer that needed what was dropped gets a diff instead.
  */
 export class Collector {
+  tombstonesDropped = 0
   #logAt = 0
   #tombstonesAt = 0
   #sweeping = false
@@ -79,6 +80,7 @@ export class Collector {
       // Dropping a tombstone that no peer has would make every later diff on every link a complete one.
       const dropped = row.cell.filter((sibling) => !isLive(sibling) && this.audience.isShared(sibling))
       if (dropped.length === 0) continue
+      this.tombstonesDropped += dropped.length
       for (const tombstone of dropped) this.store.tombstoneFloor.add(tombstone)
       putCell(
         this.store.unlogged(),

@@ -230,7 +230,6 @@ export class Committer {
   }
 
   #noteDisk(trouble: Refusal | undefined): void {
-    if (trouble && !this.diskTrouble) this.env.logger.error({ code: trouble.code }, trouble.message)
     if (!trouble && this.diskTrouble) this.env.logger.info({}, 'the disk takes writes again')
     if (trouble && trouble !== this.diskTrouble) {
       this.#retryAt = this.env.clock.now() + DISK_RETRY_MS

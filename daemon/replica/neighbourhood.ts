@@ -136,6 +136,8 @@ export class Neighbourhood {
       this.listener.closed(old)
     }
 
+    // Unless it is a clone, another run of the same node has died without closing its socket.
+    for (const other of this.links.values()) if (other.member.id === id) other.send(other.liveness.challenge(this.#now))
     this.links.set(peer, link)
     link.channel.onMessage = (message) => this.listener.received(link, message)
     link.channel.onClose = (reason) => {

@@ -38,7 +38,7 @@ export class Replica {
   readonly warnings: Warnings
   readonly operations: OperationCounts = { received: 0, duplicates: 0 }
   readonly observers = new Set<CommitObserver>()
-  readonly #collector: Collector
+  readonly collector: Collector
   #hasPeers: boolean
   #tickedAt: number
   #cancelTick = (): void => {}
@@ -56,7 +56,7 @@ export class Replica {
     this.writer = new Writer(env, this.committer)
     this.mesh = new Mesh(this, this.self, this.warnings)
     this.#hasPeers = seeds.length + contacts.length > 0
-    this.#collector = new Collector(env, options, this.store, this.committer, {
+    this.collector = new Collector(env, options, this.store, this.committer, {
       neededPosition: () =>
         Math.min(...Array.from(this.mesh.links, (link) => link.feed.position ?? Number.POSITIVE_INFINITY)),
       isShared: (dot) => !this.#hasPeers || this.mesh.isConfirmed(dot),
@@ -102,7 +102,9 @@ export class Replica {
     this.#tickedAt = now
     this.#hasPeers ||= this.mesh.neighbourhood.links.size > 0
     this.mesh.tick(now)
-    this.#collector.tick(now)
+    this.collector.tick(now)
+    const trouble = this.committer.diskTrouble
+    if (trouble) this.warnings.raise(trouble.code, trouble.message, 2 * TICK_MS)
     this.#cancelTick = this.env.clock.after(TICK_MS, () => this.#tick())
   }
 

@@ -1,11 +1,12 @@
 import { crc32 } from 'node:zlib'
 import type { CellId } from '#crdt/cell-id'
+import { Refusal } from '#crdt/errors'
 import { DAMAGED, EMPTY, type Row, type Rows } from '#crdt/rows'
 import { bytes, decode, encode, int, optional, struct, type TypeOf, text } from '#overlay/shape'
 import { type Database, openDatabase, type Statement } from '../compat.ts'
 import { type Checkpoint, checkpoint, FIRST_CHECKPOINT } from '../replica/checkpoint.ts'
 import type { Mark } from '../replica/storage.ts'
-import { damaged, isCorruption } from './disk.ts'
+import { damaged, explain, isCorruption } from './disk.ts'
 import { marksOf, row } from './row-format.ts'
 
 /**
@@ -129,6 +130,21 @@ export class CellTable implements Rows {
 
   putCheckpoint(data: Uint8Array): void {
     this.#statement('INSERT OR REPLACE INTO checkpoint VALUES (1, ?, ?)').run(crc32(data), data)
+  }
+
+  /** Empties SQLite's own log, which a merge leaves as large as the diff. It gives way to any reader. */
+  trim(): void {
+    this.db.exec('PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 10000')
+  }
+
+  close(): void {
+    try {
+      this.trim()
+    } catch (error) {
+      // Trimming takes room. Without it, the next start reads the log.
+      if (!(explain(error) instanceof Refusal)) throw error
+    }
+    this.db.close()
   }
 
   transaction<T>(mode: 'DEFERRED' | 'IMMEDIATE', work: () => T): T {

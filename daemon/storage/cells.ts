@@ -114,7 +114,7 @@ export class SqliteCells implements CellStorage {
     this.#endReading()
     await Promise.all([this.#writer, ...this.#readers].map((runner) => runner.close()))
     this.#endReading()
-    this.#table.db.close()
+    this.#table.close()
   }
 
   /** A transaction costs more than a lookup, so the lookups of one turn of the event loop share one. */

@@ -120,7 +120,7 @@ export class DataDirectory {
   #takeLock(): Database {
     const lock = openDatabase(this.files.lock)
     try {
-      lock.exec('PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE')
+      lock.exec('PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE')
       return lock
     } catch (error) {
       lock.close()

@@ -54,9 +54,8 @@ export const jobs = {
     })
   },
 
-  /** A merge leaves SQLite's own log as large as the diff. */
   trim({ table }: JobContext): void {
-    table.db.exec('PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 10000')
+    table.trim()
   },
 
   inspect({ table }: JobContext): CellReport {

@@ -1,0 +1,60 @@
+import { readdirSync, readFileSync, statSync } from 'node:fs'
+import { cpus, totalmem } from 'node:os'
+import { join } from 'node:path'
+import type { Node } from '../cluster/harness.ts'
+
+export const MIB = 2 ** 20
+
+export function hardware(): string {
+  return `${cpus().length} x ${cpus()[0]?.model}, ${Math.round(totalmem() / 2 ** 30)} GiB, Node ${process.versions.node}`
+}
+
+/** Resident memory now, or at its peak. Linux only. */
+export function rssMiB(pid: number, field: 'VmRSS' | 'VmHWM' = 'VmRSS'): number {
+  return Math.round(
+    Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))![1]) / 1024,
+  )
+}
+
+export function diskMiB(directory: string): number {
+  const sizes = readdirSync(directory, { recursive: true }).map(
+    (name) => statSync(join(directory, String(name)), { throwIfNoEntry: false })?.size ?? 0,
+  )
+  return round(sizes.reduce((sum, size) => sum + size, 0) / MIB)
+}
+
+export function percentile(samples: readonly number[], share: number): number {
+  return (
+    samples.toSorted((a, b) => a - b)[Math.min(samples.length - 1, Math.floor(samples.length * share))] ?? Number.NaN
+  )
+}
+
+export function round(value: number, digits = 1): number {
+  return Number(value.toFixed(digits))
+}
+
+const VALUES = Array.from({ length: 4096 }, () =>
+  Buffer.from(crypto.getRandomValues(new Uint8Array(75))).toString('base64'),
+)
+
+/** 100 bytes that do not compress. */
+export function value(index: number): string {
+  return VALUES[index % VALUES.length]!
+}
+
+export function key(index: number): string {
+  return `key/${String(index).padStart(7, '0')}`
+}
+
+/** Sends `count` ops in batches, a few at a time. */
+export async function load(node: Node, count: number, op: (index: number) => object, batch = 1000): Promise<void> {
+  let next = 0
+  const work = async () => {
+    while (next < count) {
+      const from = next
+      next = Math.min(count, next + batch)
+      await node.write(...Array.from({ length: next - from }, (_, i) => op(from + i)))
+    }
+  }
+  await Promise.all([work(), work(), work()])
+}

@@ -1,0 +1,72 @@
+import { afterEach, describe, expect, test, vi } from 'vitest'
+import { Vector } from '#crdt/vector'
+import { Draft } from '#daemon/replica/draft'
+import { Log } from '#daemon/replica/log'
+import { Chaos, type ChaosOptions } from './chaos.ts'
+
+const seeds = (count: number) => Array.from({ length: count }, (_, i) => i + 1)
+
+afterEach(() => vi.restoreAllMocks())
+
+test.each(seeds(12))(
+  'seed %i: crashes, partitions and lost connections keep causal order, and all converge',
+  async (seed) => {
+    const world = await new Chaos(seed).run()
+    expect(world.checker.operations.length).toBeGreaterThan(50)
+  },
+)
+
+test.each(seeds(30))('seed %i: the same with 1 s retentions, restores and lost disks', async (seed) => {
+  const world = await new Chaos(seed, { collection: true }).run()
+  expect(world.nodes.every((node) => node.replica.store.log.floor.size > 0)).toBe(true)
+})
+
+test('a seed replays its run exactly', async () => {
+  const fingerprint = async () => {
+    const { network, scheduler, nodes } = await new Chaos(3, { collection: true }).run()
+    return [network.sentBytes, scheduler.now, nodes[0]!.applied]
+  }
+  expect(await fingerprint()).toEqual(await fingerprint())
+})
+
+describe('the checker fails when we break on purpose', () => {
+  const firstFailure = async (options: ChaosOptions) => {
+    for (const seed of seeds(20)) await new Chaos(seed, options).run()
+  }
+
+  test('link sync: a new feed starts at the end of the log, as in plain Plumtree', async () => {
+    vi.spyOn(Log.prototype, 'seek').mockImplementation(function (this: Log) {
+      return this.end
+    })
+    await expect(firstFailure({})).rejects.toThrow(/order: .* before its cause/)
+  })
+
+  test('exactly once: an operation is shown a second time', async () => {
+    const { apply } = Draft.prototype
+    vi.spyOn(Draft.prototype, 'apply').mockImplementation(function (this: Draft, ...arrival) {
+      apply.apply(this, arrival)
+      if (arrival[1].seq === 5) apply.apply(this, arrival)
+    })
+    await expect(firstFailure({})).rejects.toThrow(/duplicate: .* twice/)
+  })
+
+  test('durability: a group is shown before its sync', async () => {
+    const { write } = Log.prototype
+    vi.spyOn(Log.prototype, 'write').mockImplementation(async function (this: Log, ...entries) {
+      write.apply(this, entries).catch(() => {})
+    })
+    await expect(firstFailure({})).rejects.toThrow(/unsynced/)
+  })
+
+  test('the tombstone floor: collection does not raise it', async () => {
+    const sabotage: ChaosOptions['sabotage'] = (world) => {
+      world.onStart = (node) => Object.assign(node.replica.store.tombstoneFloor, { clone: () => new Vector() })
+    }
+    await expect(firstFailure({ collection: true, sabotage })).rejects.toThrow(/state: /)
+  })
+
+  test('the log floor: neither collection nor a jump raises it', async () => {
+    vi.spyOn(Log.prototype, 'raiseFloor').mockImplementation(() => {})
+    await expect(firstFailure({ collection: true })).rejects.toThrow(/order: /)
+  })
+})

@@ -1,0 +1,131 @@
+import type { Recorded } from './checker.ts'
+import { Disk } from './disk.ts'
+import type { SimNode } from './node.ts'
+import { randomWrites } from './workload.ts'
+import { World } from './world.ts'
+
+const YEAR_MS = 365 * 86_400_000
+const MAX_NODES = 9
+
+export interface ChaosOptions {
+  /** Retentions of 1 s, with restores and lost disks. Without it, the log is never collected. */
+  readonly collection?: boolean
+  readonly steps?: number
+  /** Called before any node starts, to break something on purpose. */
+  readonly sabotage?: (world: World) => void
+}
+
+/** Injects faults into a cluster that keeps writing, heals them, and then demands one correct state. */
+export class Chaos {
+  readonly world: World
+  /** Acknowledged operations whose own disk was later rolled back or lost. They may have had no other copy. */
+  readonly #forfeit = new Set<Recorded>()
+  readonly #written = new Map<SimNode, Recorded[]>()
+  readonly #backups = new Map<SimNode, Disk>()
+
+  constructor(
+    seed: number,
+    readonly options: ChaosOptions = {},
+  ) {
+    this.world = new World(seed, {
+      replica: options.collection ? { logRetentionMs: 1000, tombstoneRetentionMs: 1000 } : {},
+    })
+    this.world.onMade = (node, operation) => this.#written.get(node)!.push(operation)
+    options.sabotage?.(this.world)
+  }
+
+  async run(): Promise<World> {
+    const { world } = this
+    const { dice } = world
+    for (let count = 3 + dice.below(4); count > 0; count--) this.#join()
+    for (let step = 0; step < (this.options.steps ?? 400) && world.checker.violations.length === 0; step++) {
+      if (dice.chance(0.1)) this.#injectFault()
+      const node = dice.pick(world.nodes)
+      if (node.isUp && !node.process?.isFrozen) {
+        void node.write(...randomWrites(dice))
+        if (dice.chance(0.1)) node.checkState()
+      }
+      await world.run(dice.chance(0.02) ? dice.between(1000, 12_000) : dice.between(0, 80))
+    }
+
+    this.#mend()
+    await world.run(500)
+    await world.settle()
+    for (const operation of world.checker.operations) {
+      const lost = operation.acknowledged && !this.#forfeit.has(operation) && !operation.isIn(world.nodes[0]!.applied)
+      if (lost) world.checker.report('lost', `${operation} was acknowledged`)
+    }
+    world.assertSound()
+    return world
+  }
+
+  #join(): void {
+    const { world } = this
+    const node = world.create(world.nodes.length > 0 && world.dice.chance(0.15) ? { addresses: [] } : {})
+    // The first node knows no seed, so with a fresh disk it could not find the others by itself.
+    if (world.nodes.length === 2 && node.options.addresses === undefined)
+      Object.assign(world.nodes[0]!.options, { seeds: [node.address] })
+    node.disk.syncMs = world.dice.pick([0.2, 0.2, 5, 50])
+    this.#written.set(node, [])
+    node.start()
+  }
+
+  #injectFault(): void {
+    const { world } = this
+    const { dice, network } = world
+    const node = dice.pick(world.nodes)
+    const restart = () => {
+      for (const each of world.nodes) if (!each.isUp && dice.chance(0.7)) each.start()
+    }
+    const faults: Array<() => void> = [
+      () => node.crash({ silent: dice.chance(0.4) }),
+      restart,
+      restart,
+      () => world.partition(world.nodes.filter(() => dice.chance(0.4))),
+      () => {
+        network.isCut = (from) => from === node
+      },
+      () => world.heal(),
+      () => world.heal(),
+      () => dice.pick([...network.ends, undefined])?.reset(),
+      () => world.nodes.length < MAX_NODES && this.#join(),
+      () => {
+        node.clockOffsetMs = dice.pick([0, -5000, 5000, YEAR_MS, -60 * YEAR_MS])
+      },
+      () => {
+        const { process } = node
+        process?.freeze()
+        world.scheduler.after(dice.between(100, 12_000), () => process?.thaw())
+      },
+      () => {
+        const { disk } = node
+        disk.isFull = true
+        world.scheduler.after(dice.between(100, 3000), () => {
+          disk.isFull = false
+        })
+      },
+    ]
+    if (this.options.collection)
+      faults.push(
+        () => this.#backups.set(node, node.disk.clone()),
+        () => this.#restore(node),
+      )
+    dice.pick(faults)()
+  }
+
+  #restore(node: SimNode): void {
+    node.crash()
+    for (const operation of this.#written.get(node)!) this.#forfeit.add(operation)
+    node.replaceDisk(this.#backups.get(node)?.clone() ?? new Disk())
+    node.start()
+  }
+
+  #mend(): void {
+    this.world.heal()
+    for (const node of this.world.nodes) {
+      node.disk.isFull = false
+      node.process?.thaw()
+      if (!node.isUp) node.start()
+    }
+  }
+}

@@ -1,0 +1,144 @@
+/** Records each operation's true causal past, and holds every node to it. It imports nothing from the product. */
+import { inspect, isDeepStrictEqual } from 'node:util'
+import { expectedEntry, type ModelEntry, type ModelWrite, type Step } from './model.ts'
+
+export interface Dot {
+  readonly origin: string
+  readonly seq: number
+}
+
+/** For each origin, by its number in the checker, how many of its operations a node has applied. */
+export type Applied = number[]
+
+export class Recorded {
+  /** Set once it is on its own node's disk. */
+  durable = false
+  acknowledged = false
+
+  constructor(
+    readonly origin: string,
+    readonly seq: number,
+    readonly column: number,
+    readonly timeMs: number,
+    readonly past: Applied,
+    readonly writes: readonly ModelWrite[],
+  ) {}
+
+  follows(other: Recorded): boolean {
+    return other.isIn(this.past)
+  }
+
+  isIn(applied: Applied): boolean {
+    return (applied[this.column] ?? 0) >= this.seq
+  }
+
+  toString(): string {
+    return `${this.origin}:${this.seq}`
+  }
+}
+
+export type Fault = 'order' | 'duplicate' | 'unsynced' | 'state' | 'lost' | 'session' | 'watch'
+
+export class Checker {
+  readonly violations: Array<{ fault: Fault; detail: string }> = []
+  readonly #columns = new Map<string, number>()
+  readonly #operations: Recorded[][] = []
+  readonly #steps = new Map<string, Array<Step<Recorded>>>()
+
+  get keys(): string[] {
+    return [...this.#steps.keys()]
+  }
+
+  get operations(): Recorded[] {
+    return this.#operations.flat()
+  }
+
+  report(fault: Fault, detail: string): void {
+    this.violations.push({ fault, detail })
+  }
+
+  find({ origin, seq }: Dot): Recorded | undefined {
+    return this.#operations[this.#columns.get(origin) ?? -1]?.[seq - 1]
+  }
+
+  /** A node is writing a new operation to its log, having applied `past`. */
+  made(dot: Dot, timeMs: number, past: Applied, writes: readonly ModelWrite[]): Recorded {
+    if (!this.#columns.has(dot.origin)) this.#columns.set(dot.origin, this.#operations.push([]) - 1)
+    const column = this.#columns.get(dot.origin)!
+    if (this.#operations[column]!.length !== dot.seq - 1)
+      this.report('duplicate', `${dot.origin} reused or skipped ${dot.seq}`)
+    const operation = new Recorded(dot.origin, dot.seq, column, timeMs, [...past], writes)
+    this.#operations[column]!.push(operation)
+    for (const [index, write] of writes.entries()) {
+      if (!this.#steps.has(write.key)) this.#steps.set(write.key, [])
+      this.#steps.get(write.key)!.push({ operation, index, write })
+    }
+    return operation
+  }
+
+  /** Counts `dot` into `applied`, unchecked. */
+  count(applied: Applied, dot: Dot): void {
+    const column = this.#columns.get(dot.origin) ?? 0
+    while (applied.length <= column) applied.push(0)
+    applied[column] = Math.max(applied[column]!, dot.seq)
+  }
+
+  /** `node` has shown one more operation. */
+  shown(node: string, applied: Applied, dot: Dot): Recorded | undefined {
+    const operation = this.find(dot)
+    if (!operation?.durable) this.report('unsynced', `${node} showed ${dot.origin}:${dot.seq} before it was on disk`)
+    if (!operation) return undefined
+    if (operation.isIn(applied)) this.report('duplicate', `${node} applied ${operation} twice`)
+    this.#checkPast(node, applied, operation)
+    this.count(applied, dot)
+    return operation
+  }
+
+  /**
+   * `node` says that it now has all of `dots` too, from a diff or from its disk. They must be closed under
+   * causality; `checkState` then holds the node to its word.
+   */
+  claimed(node: string, applied: Applied, dots: readonly Dot[]): Recorded[] {
+    const gained = dots.flatMap((dot) => {
+      const column = this.#columns.get(dot.origin) ?? -1
+      if (!this.find(dot)?.durable)
+        this.report('unsynced', `${node} claims ${dot.origin}:${dot.seq}, which was never on disk`)
+      return this.#operations[column]?.slice(applied[column] ?? 0, dot.seq) ?? []
+    })
+    for (const operation of gained) this.count(applied, operation)
+    for (const operation of gained) this.#checkPast(node, applied, operation)
+    return gained
+  }
+
+  /** Everything in `before` was shown by `node`, and so must outlast a crash. */
+  checkKept(node: string, before: Applied, after: Applied): void {
+    if (before.some((seq, column) => (after[column] ?? 0) < seq))
+      this.report('lost', `${node} forgot what it had shown`)
+  }
+
+  stepsOn(key: string, applied: Applied): Array<Step<Recorded>> {
+    return (this.#steps.get(key) ?? []).filter(({ operation }) => operation.isIn(applied))
+  }
+
+  /** `node` shows `actual` for `key`. */
+  checkState(node: string, applied: Applied, key: string, actual: ModelEntry | undefined): void {
+    const expected = expectedEntry(this.stepsOn(key, applied))
+    if (isDeepStrictEqual(actual, expected)) return
+    this.report(
+      'state',
+      `${node} shows ${key} as ${inspect(actual, { depth: 5 })}, not ${inspect(expected, { depth: 5 })}`,
+    )
+  }
+
+  #checkPast(node: string, applied: Applied, operation: Recorded): void {
+    const { past } = operation
+    for (let column = 0; column < past.length; column++) {
+      if ((applied[column] ?? 0) >= past[column]!) continue
+      this.report(
+        'order',
+        `${node} showed ${operation} before its cause ${this.#operations[column]![past[column]! - 1]}`,
+      )
+      return
+    }
+  }
+}

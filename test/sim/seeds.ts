@@ -1,0 +1,30 @@
+/** Runs the chaos scenario for many seeds: `npm run seeds -- --count 1000 [--first 1] [--profile NAME]`. */
+import { parseArgs } from 'node:util'
+import { Chaos, type ChaosOptions } from './chaos.ts'
+
+const PROFILES: Record<string, ChaosOptions> = { log: {}, collection: { collection: true } }
+
+const { values } = parseArgs({
+  options: {
+    first: { type: 'string', default: '1' },
+    count: { type: 'string', default: '100' },
+    profile: { type: 'string', default: 'collection' },
+  },
+})
+const profile = PROFILES[values.profile]
+if (!profile) throw new Error(`--profile is one of ${Object.keys(PROFILES).join(', ')}`)
+
+const totals = { passed: 0, failed: 0, operations: 0, diffs: 0 }
+for (let seed = Number(values.first); seed < Number(values.first) + Number(values.count); seed++) {
+  try {
+    const world = await new Chaos(seed, profile).run()
+    totals.passed++
+    totals.operations += world.checker.operations.length
+    totals.diffs += world.nodes.reduce((sum, node) => sum + node.status.diffs.merged, 0)
+  } catch (error) {
+    totals.failed++
+    console.error(`seed ${seed} failed:`, (error as Error).stack?.split('\n').slice(0, 8).join('\n'))
+  }
+}
+console.log(JSON.stringify({ profile: values.profile, ...totals }))
+process.exitCode = totals.failed > 0 ? 1 : 0

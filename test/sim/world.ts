@@ -1,0 +1,144 @@
+import { createHash } from 'node:crypto'
+import type { ReplicaOptions } from '#daemon/replica/replica'
+import { Checker, type Recorded } from './checker.ts'
+import { SimNetwork } from './network.ts'
+import { SimNode } from './node.ts'
+import { Dice } from './random.ts'
+import { Scheduler } from './scheduler.ts'
+
+export interface WorldOptions {
+  /** One-way delay between two sites. By default, 2 to 40 ms. */
+  readonly latencyMs?: (from: number, to: number) => number
+  /** For every node. */
+  readonly replica?: Partial<ReplicaOptions>
+}
+
+/** A cluster in virtual time. The same seed and the same steps give the same run. */
+export class World {
+  readonly scheduler = new Scheduler()
+  readonly checker = new Checker()
+  readonly nodes: SimNode[] = []
+  readonly dice: Dice
+  readonly network: SimNetwork
+  onStart: ((node: SimNode) => void) | undefined
+  onMade: ((node: SimNode, operation: Recorded) => void) | undefined
+  onShown: ((node: SimNode, operation: Recorded) => void) | undefined
+
+  constructor(
+    readonly seed: number,
+    readonly options: WorldOptions = {},
+  ) {
+    this.dice = new Dice(seed)
+    const scattered = (from: number, to: number) =>
+      2 + ((Math.min(from, to) * 31 + Math.max(from, to) * 17 + seed) % 39)
+    this.network = new SimNetwork(this.scheduler, options.latencyMs ?? scattered)
+  }
+
+  get up(): SimNode[] {
+    return this.nodes.filter((node) => node.isUp)
+  }
+
+  idOf(name: string): string {
+    return createHash('sha256').update(`${this.seed} ${name}`).digest('hex').slice(0, 16)
+  }
+
+  /** Makes a node that joins through the first one, without starting it. */
+  create(options: Partial<ReplicaOptions> = {}, site = this.nodes.length): SimNode {
+    const seeds = this.nodes.slice(0, 1).map((first) => first.address)
+    const node = new SimNode(this, `n${this.nodes.length}`, site, { seeds, ...this.options.replica, ...options })
+    this.nodes.push(node)
+    if (options.addresses === undefined) this.network.addresses.set(node.address, node)
+    return node
+  }
+
+  add(options: Partial<ReplicaOptions> = {}, site?: number): SimNode {
+    return this.create(options, site).start()
+  }
+
+  /** Starts `count` nodes at the same moment, and waits for their tree. */
+  async grow(count: number, options: Partial<ReplicaOptions> = {}): Promise<SimNode[]> {
+    const added = Array.from({ length: count }, () => this.add(options))
+    await this.until('the nodes form a tree', () => this.isOneTree())
+    return added
+  }
+
+  run(durationMs: number): Promise<void> {
+    return this.scheduler.run(durationMs)
+  }
+
+  /** Runs until `condition` holds, and returns how long that took. */
+  async until(what: string, condition: () => unknown, limitMs = 300_000, stepMs = 50): Promise<number> {
+    const start = this.scheduler.now
+    while (!condition()) {
+      if (this.scheduler.now - start > limitMs) throw new Error(`seed ${this.seed}: gave up waiting until ${what}`)
+      await this.run(stepMs)
+    }
+    return this.scheduler.now - start
+  }
+
+  /** Runs until `promise` settles. */
+  async finish<T>(promise: Promise<T>): Promise<T> {
+    let settled = false
+    const done = () => {
+      settled = true
+    }
+    promise.then(done, done)
+    await this.until('a promise settles', () => settled, 300_000, 1)
+    return promise
+  }
+
+  /** Drops all packets between `side` and the other nodes. */
+  partition(side: readonly SimNode[]): void {
+    const inside = new Set<unknown>(side)
+    this.network.isCut = (from, to) => inside.has(from) !== inside.has(to)
+  }
+
+  heal(): void {
+    this.network.isCut = () => false
+  }
+
+  /** Whether the eager links, open in both directions, join `nodes` with no cycle and lead nowhere else. */
+  isOneTree(nodes = this.up): boolean {
+    const eager = new Map(
+      nodes.map(({ replica: { self, mesh } }) => [
+        self.peer,
+        Array.from(mesh.links, (link) => link.member.peer).filter((peer) => mesh.grafts.stateOf(peer) !== 'lazy'),
+      ]),
+    )
+    let ends = 0
+    for (const { replica } of nodes) {
+      for (const peer of eager.get(replica.self.peer)!) {
+        if (replica.mesh.grafts.stateOf(peer) !== 'eager' || !eager.get(peer)?.includes(replica.self.peer)) return false
+        ends++
+      }
+    }
+    const reached = new Set([nodes[0]!.replica.self.peer])
+    for (const peer of reached) for (const next of eager.get(peer)!) reached.add(next)
+    return reached.size === nodes.length && ends === 2 * (nodes.length - 1)
+  }
+
+  /** Whether all of `nodes` have applied the same operations. */
+  isConverged(nodes = this.up): boolean {
+    const columns = Math.max(...nodes.map(({ applied }) => applied.length))
+    const first = nodes[0]!.applied
+    return nodes.every(({ applied }) => {
+      for (let column = 0; column < columns; column++) if ((applied[column] ?? 0) !== (first[column] ?? 0)) return false
+      return true
+    })
+  }
+
+  /** Waits for one tree and one state, then throws if the checker has found anything. */
+  async settle(nodes?: SimNode[]): Promise<void> {
+    await this.until(
+      'all agree',
+      () => this.checker.violations.length > 0 || (this.isConverged(nodes) && this.isOneTree(nodes)),
+    )
+    for (const node of nodes ?? this.up) node.checkState()
+    this.assertSound()
+  }
+
+  assertSound(): void {
+    const [first] = this.checker.violations
+    if (first) throw new Error(`seed ${this.seed}: ${first.fault}: ${first.detail}`)
+  }
+}

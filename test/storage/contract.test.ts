@@ -1,0 +1,106 @@
+import { mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { EMPTY, type Row } from '#crdt/rows'
+import { NOTHING, Vector } from '#crdt/vector'
+import { FIRST_CHECKPOINT } from '#daemon/replica/checkpoint'
+import type { Spool, Storage } from '#daemon/replica/storage'
+import { DataDirectory } from '#daemon/storage/directory'
+import { Malformed } from '#overlay/shape'
+import { Disk } from '../sim/disk.ts'
+import type { Process } from '../sim/scheduler.ts'
+
+/** The simulator's disk is only evidence as far as it behaves like the real one. */
+const OPENERS: Record<string, () => Storage> = {
+  files: () => {
+    const path = mkdtempSync(join(tmpdir(), 'coppice-storage-'))
+    const directory = new DataDirectory(path)
+    onTestFinished(async () => {
+      await directory.close()
+      rmSync(path, { recursive: true, force: true })
+    })
+    return directory.openStorage()
+  },
+  simulated: () =>
+    new Disk().open({ after: (_ms: number, action: () => void) => setImmediate(action) } as unknown as Process),
+}
+
+const ORIGIN = 'aaaaaaaaaaa'
+const row = (payload: string | null, seq = 1): Row => ({ cell: [{ origin: ORIGIN, seq, timeMs: 5, payload }] })
+const at = (seq: number) => ({ ...FIRST_CHECKPOINT, vector: Vector.of([{ origin: ORIGIN, seq }]) })
+const entry = (seq: number) => ({ kind: 'operation', origin: ORIGIN, seq, body: Buffer.from([seq]) }) as const
+
+async function bytesOf(spool: Spool): Promise<Buffer> {
+  const chunks = []
+  for await (const chunk of spool.chunks()) chunks.push(chunk)
+  spool.discard()
+  return Buffer.concat(chunks)
+}
+
+describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
+  test('the log gives back what was appended, by segment', async () => {
+    const { log } = open()
+    await log.append(0, [entry(1), entry(2)])
+    await log.append(0, [entry(3)])
+    await log.append(3, [entry(4)])
+    expect(log.list()).toEqual([0, 3])
+    expect(log.read(0)).toEqual({ entries: [entry(1), entry(2), entry(3)], damaged: false })
+    log.remove(0)
+    expect(log.list()).toEqual([3])
+  })
+
+  test('rows are scanned in UTF-8 order, within a prefix, across pages and sizes', async () => {
+    const { cells } = open()
+    const ids = [
+      ...Array.from({ length: 700 }, (_, i) => `ka${String(i).padStart(3, '0')}`),
+      'ka\uffff',
+      'ka\u{10ffff}',
+    ]
+    const rows = new Map(['k', ...ids, 'kb'].map((id) => [id, row(id === 'ka020' ? 'x'.repeat(100_000) : id)]))
+    await cells.flush(rows, at(1), 0)
+    expect([...cells.scan('ka')]).toEqual(ids.map((id) => [id, rows.get(id)]))
+    expect([...cells.scan('ka', 'ka699')].map(([id]) => id)).toEqual(ids.slice(700))
+    await cells.flush(new Map([['kb', EMPTY]]), at(2), 0)
+    expect(cells.get('kb')).toBe(EMPTY)
+    expect(cells.checkpoint().vector.get(ORIGIN)).toBe(2)
+  })
+
+  test('tombstones are found by when they were stored', async () => {
+    const { cells } = open()
+    const early = Array.from({ length: 1200 }, (_, i) => `k${i}`)
+    await cells.flush(new Map([...early.map((id) => [id, row(null)] as const), ['klive', row('x')]]), at(1), 100)
+    await cells.flush(new Map([['klate', row(null)]]), at(1), 200)
+    expect([...cells.marked('buried', 0, 150)].flat().sort()).toEqual(early.sort())
+    expect([...cells.marked('buried', 150, 200)].flat()).toEqual(['klate'])
+  })
+
+  test('a merge shows all at once, and only when asked to', async () => {
+    const [from, to] = [open().cells, open().cells]
+    await from.flush(
+      new Map([
+        ['ka', row('1')],
+        ['kb', row('2', 2)],
+      ]),
+      at(2),
+      0,
+    )
+    const stage = to.stage()
+    await stage.append(await bytesOf(await from.spool(NOTHING)))
+    await stage.merge(0, () => {})
+    expect([to.get('ka'), to.checkpoint().vector.size]).toEqual([EMPTY, 0])
+    stage.discard()
+    expect([to.get('ka'), to.get('kb')]).toEqual([row('1'), row('2', 2)])
+    expect(to.checkpoint().logFloor.get(ORIGIN)).toBe(2)
+  })
+
+  test('a diff that is cut short changes nothing', async () => {
+    const [from, to] = [open().cells, open().cells]
+    await from.flush(new Map(Array.from({ length: 3000 }, (_, i) => [`k${i}`, row('x'.repeat(100))])), at(1), 0)
+    const stage = to.stage()
+    await stage.append((await bytesOf(await from.spool(NOTHING))).subarray(0, -20))
+    await expect(stage.merge(0, () => {})).rejects.toThrow(Malformed)
+    stage.discard()
+    expect([[...to.scan('')], to.checkpoint().vector.size]).toEqual([[], 0])
+  })
+})
