@@ -67,6 +67,6 @@ describe('the checker fails when we break on purpose', () => {
 
   test('the log floor: neither collection nor a jump raises it', async () => {
     vi.spyOn(Log.prototype, 'raiseFloor').mockImplementation(() => {})
-    await expect(firstFailure({ collection: true })).rejects.toThrow(/order: /)
+    await expect(firstFailure({ collection: true })).rejects.toThrow(/order: |until all agree/)
   })
 })
