@@ -87,6 +87,7 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
     logRetentionMs: one('log-retention', period),
     logMaxBytes: one('log-max-size', size),
     tombstoneRetentionMs: one('tombstone-retention', period),
+    retryWindowMs: one('retry-window', period),
     newIdentity: optional('new-identity', toggle) ?? false,
     logLevel: one('log-level', level),
   }

@@ -8,7 +8,7 @@ import { readBatch } from './batch-file.ts'
 import { EXIT, warn } from './exit.ts'
 import { readInput, readText } from './input.ts'
 import { brief, plainEntry, print, printBare, printJson } from './output.ts'
-import { type CommonFlags, clientCommand, wholeNumber, withNode } from './target.ts'
+import { type CommonFlags, clientCommand, wholeNumber, withSession } from './target.ts'
 import { type WriteFlags, write, writeCommand } from './writing.ts'
 
 interface ValueFlags extends WriteFlags {
@@ -85,7 +85,7 @@ Other ops: delete, set.add and set.remove (member), map.put (field, value), map.
 }
 
 async function get(keys: string[], flags: CommonFlags): Promise<void> {
-  const entries = await withNode(flags, ({ client }) => client.read(keys))
+  const entries = await withSession(flags, ({ client }) => client.read(keys))
   for (const [index, entry] of entries.entries()) {
     if (entry) {
       await (flags.json ? printJson(plainEntry(entry)) : printBare(entry))
@@ -99,7 +99,7 @@ async function get(keys: string[], flags: CommonFlags): Promise<void> {
 }
 
 function list(prefix: string | undefined, flags: CommonFlags & { after?: string; limit?: number }): Promise<void> {
-  return withNode(flags, async ({ client }) => {
+  return withSession(flags, async ({ client }) => {
     let left = flags.limit ?? Number.POSITIVE_INFINITY
     for await (const entry of client.scan(prefix, { after: flags.after, limit: Math.min(left, 1000) })) {
       await (flags.json ? printJson(plainEntry(entry)) : print(`${entry.key}\t${brief(entry)}`))

@@ -36,10 +36,7 @@ async function tell(nodes: readonly [LocalNode, LocalNode, LocalNode, LocalNode,
   const [ash, birch, hazel, oak, willow] = nodes
   await step('Starting five nodes')
   await ash.start()
-  const caller = new Caller({ nodes: [ash.api] })
-  const { invite } = await caller
-    .json<{ invite: string }>({ method: 'POST', path: '/v1/invite' })
-    .finally(() => caller.close())
+  const { invite } = await ask<{ invite: string }>(ash, 'POST', '/v1/invite')
   await Promise.all(nodes.slice(1).map((node) => node.start('--join', invite)))
   await showTree(nodes)
 
@@ -52,6 +49,8 @@ async function tell(nodes: readonly [LocalNode, LocalNode, LocalNode, LocalNode,
   await on(oak, (client) => client.setAdd('shop/staff', ['till-1', 'till-2']))
   await on(willow, (client) => client.mapPut('shop/prices', 'tea', 2.5))
   await showAgreement(nodes)
+
+  await showMigration(ash, willow)
 
   const statuses = await statusesOf(nodes)
   const victim = nodes[statuses.findIndex(({ root, peer }) => root === peer)] ?? ash
@@ -88,8 +87,27 @@ async function on<T>(node: LocalNode, work: (client: Client) => Promise<T>): Pro
   return work(client).finally(() => client.close())
 }
 
+async function ask<T>(node: LocalNode, method: 'GET' | 'POST', path: string): Promise<T> {
+  const caller = new Caller({ nodes: [node.api] })
+  return caller.json<T>({ method, path }).finally(() => caller.close())
+}
+
 function statusesOf(nodes: readonly LocalNode[]): Promise<Status[]> {
-  return Promise.all(nodes.map((node) => on(node, (client) => client.status())))
+  return Promise.all(nodes.map((node) => ask<Status>(node, 'GET', '/v1/status')))
+}
+
+/** The target is frozen while the write is made, so that it really has to catch up. */
+async function showMigration(from: LocalNode, to: LocalNode): Promise<void> {
+  await step(`Moving a session from ${from.name} to ${to.name}, which is lagging`)
+  await on(from, async (client) => {
+    to.process?.kill('SIGSTOP')
+    await client.put('shop/notice', 'back in five minutes')
+    await print(`  Wrote shop/notice on ${from.name}. The session's token is ${client.session}`)
+    const migration = client.migrate(to.api)
+    to.process?.kill('SIGCONT')
+    await print(`  Migrated to ${to.name}, which waited ${(await migration).waitedMs} ms for the session's past.`)
+    await print(`  There the session reads its own write: ${stringifyJson((await client.get('shop/notice'))?.value)}`)
+  })
 }
 
 async function showTree(nodes: readonly LocalNode[]): Promise<void> {

@@ -4,6 +4,7 @@ import { VERSION } from '#daemon/version'
 import { addDataCommands } from './data-commands.ts'
 import { EXIT, report } from './exit.ts'
 import { addNodeCommands } from './node-commands.ts'
+import { addSessionCommands } from './session-commands.ts'
 import { addStartCommand } from './start.ts'
 
 const program = new Command('coppice')
@@ -26,6 +27,7 @@ Exit codes: 0 done, 1 not found, 2 bad usage or input, 3 unreachable or timed ou
 
 addStartCommand(program.commandsGroup('Run a node:'))
 addDataCommands(program.commandsGroup('Read and write:'))
+addSessionCommands(program.commandsGroup('Sessions:'))
 addNodeCommands(program.commandsGroup('Look after a node:'))
 
 // A reader such as `head` may stop early, which is no failure.

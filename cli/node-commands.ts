@@ -5,18 +5,18 @@ import { formatSize } from '#daemon/units'
 import { warn } from './exit.ts'
 import { print, printJson, table } from './output.ts'
 import { addRecoveryCommands } from './recovery-commands.ts'
-import { type CommonFlags, clientCommand, withNode } from './target.ts'
+import { type CommonFlags, clientCommand, fetchStatus, withNode } from './target.ts'
 
 export function addNodeCommands(program: Command): void {
   clientCommand(program, 'invite', 'print the line that lets another device join; keep it secret').action(invite)
 
   clientCommand(program, 'status', 'show how the node is doing').action(async (flags: CommonFlags) => {
-    const status = await withNode(flags, ({ client }) => client.status())
+    const status = await fetchStatus(flags)
     await (flags.json ? printJson(status) : print(describe(status)))
   })
 
   clientCommand(program, 'peers', "list the node's neighbours").action(async (flags: CommonFlags) => {
-    const { neighbours } = await withNode(flags, ({ client }) => client.status())
+    const { neighbours } = await fetchStatus(flags)
     if (flags.json) return printJson(neighbours)
     if (neighbours.length === 0) return warn('This node has no neighbours. "coppice invite" lets another device join.')
     const rows = neighbours.map(({ id, name, link, rttMs, addresses }) => [
@@ -27,6 +27,16 @@ export function addNodeCommands(program: Command): void {
       addresses[0] ?? 'dials out only',
     ])
     return print(table([['ID', 'NAME', 'LINK', 'ROUND TRIP', 'ADDRESS'], ...rows]))
+  })
+
+  clientCommand(
+    program,
+    'drain',
+    'refuse new work, hand everything to a peer, then stop the node (--timeout: 30s)',
+  ).action(async (flags: CommonFlags) => {
+    const call = { method: 'POST', path: '/v1/drain', local: true, timeout: flags.timeout ?? '30s' } as const
+    const reply = await withNode(flags, ({ caller }) => caller.json(call))
+    await (flags.json ? printJson(reply) : print('A peer has everything. The node is stopping.'))
   })
 
   addRecoveryCommands(program)

@@ -43,7 +43,7 @@ async function run(flags: Flags): Promise<void> {
     logger.error({ err: error }, 'stopping after an unexpected error')
     process.exit(EXIT.other)
   })
-  await stopAsked
+  await Promise.race([stopAsked, daemon.exitAsked])
   await daemon.stop()
   process.exit(EXIT.done)
 }

@@ -1,14 +1,20 @@
 import { type Command, InvalidArgumentError, Option } from 'commander'
+import { messageOf } from '#crdt/errors'
 import { Caller } from '#daemon/client/caller'
 import { Client } from '#daemon/client/client'
 import { CoppiceError } from '#daemon/client/errors'
+import { Session } from '#daemon/client/session'
+import type { Status } from '#daemon/status'
 import { readRunning } from '#daemon/storage/layout'
 import { DURATION_HINT, parseDuration } from '#daemon/units'
+import { warn } from './exit.ts'
 import { fileFailure } from './input.ts'
 import { DEFAULT_API, defaultDirectory } from './places.ts'
+import { clusterOf, SessionFile } from './session-file.ts'
 
 export interface CommonFlags {
-  readonly dir?: string
+  readonly dir?: string | undefined
+  readonly session?: string
   readonly api?: string
   readonly apiToken?: string
   readonly timeout?: number
@@ -43,6 +49,7 @@ export function clientCommand(parent: Command, usage: string, description: strin
     .option('--dir <directory>', 'use the node that runs in this data directory (env: COPPICE_DIR)')
     .addOption(new Option('--api <url>', 'use the node at this address (env: COPPICE_API)').conflicts('dir'))
     .addOption(new Option('--api-token <token>', "the node's API token").env('COPPICE_API_TOKEN'))
+    .addOption(new Option('--session <name>', 'use this session in place of the default one').env('COPPICE_SESSION'))
     .option('--timeout <duration>', 'how long the node may wait (default: 5s)', duration)
     .option('--json', 'print JSON')
     .optionsGroup('Options:')
@@ -65,9 +72,54 @@ export async function withNode<T>(flags: CommonFlags, work: (connection: Connect
   }
 }
 
+export function fetchStatus(flags: CommonFlags): Promise<Status> {
+  return withNode(flags, ({ caller }) => caller.json({ method: 'GET', path: '/v1/status', local: true }))
+}
+
+export function sessionFile(flags: CommonFlags): SessionFile {
+  return new SessionFile(flags.session ?? 'default')
+}
+
+/** As `withNode`, in the saved session, which it then brings up to date. */
+export function withSession<T>(flags: CommonFlags, work: (connection: Connection) => Promise<T>): Promise<T> {
+  const file = sessionFile(flags)
+  const { tokens } = file.read()
+  return withNode(flags, async (connection) => {
+    const { caller } = connection
+    let opened = new Session(tokens[0])
+    caller.session = new Session(tokens[0])
+    caller.sessionFor = (cluster) => {
+      opened = new Session(tokens.find((token) => clusterOf(token) === cluster))
+      return new Session(opened.token())
+    }
+    try {
+      return await work(connection)
+    } finally {
+      const token = caller.session.token()
+      if (token && token !== tokens[0]) await save(file, opened, token)
+    }
+  })
+}
+
+/** Another command may have added to the session since this one opened it. */
+async function save(file: SessionFile, opened: Session, token: string): Promise<void> {
+  const isOurs = (other: string): boolean => clusterOf(other) === clusterOf(token)
+  try {
+    await file.update(({ node, tokens }) => {
+      const session = new Session(tokens.find(isOurs))
+      session.advance(opened.dots, token)
+      return { node, tokens: [session.token() ?? token, ...tokens.filter((other) => !isOurs(other))] }
+    })
+  } catch (error) {
+    warn(
+      `The session was not saved, so the next command may see older data: ${messageOf(error)}. Set XDG_STATE_HOME to a place that can be written.`,
+    )
+  }
+}
+
 function findNode(flags: CommonFlags): { api: string; token?: string | undefined; id?: string } {
   const named = namedDirectory(flags)
-  const api = flags.api ?? (named ? undefined : process.env.COPPICE_API)
+  const api = flags.api ?? (named ? undefined : process.env.COPPICE_API || sessionFile(flags).read().node)
   if (api) return { api }
   const directory = named ?? defaultDirectory()
   let running: ReturnType<typeof readRunning>

@@ -5,21 +5,24 @@ import { isKey } from './key.ts'
  *
  *     k<key>                     the key's head, which holds its register
  *     f<key>␁<kind><name>        any other field of the key
+ *     r<hash>                    the receipt for an idempotency key
  *
  * Heads sort together, so listing keys never walks through the members of a set.
  */
 export type CellId = string
 
 /** Fields are namespaced by type, so concurrent writes of different types never meet in one cell. */
-export const FIELD = { member: 's', mapField: 'm', tally: 'c' } as const
+export const FIELD = { member: 's', mapField: 'm', tally: 'c', attempt: 'a' } as const
 export type FieldKind = (typeof FIELD)[keyof typeof FIELD]
 
 const HEAD = 'k'
 const OTHER = 'f'
+const RECEIPT = 'r'
 /** Sorts before every character that a key can hold. */
 const SEPARATOR = '\x01'
 
 export function isCellId(text: string): boolean {
+  if (isReceipt(text)) return /^[\w-]{2,64}$/.test(text)
   return (isHead(text) || (isField(text) && text.includes(SEPARATOR) && !text.includes('\x00'))) && isKey(keyOf(text))
 }
 
@@ -29,6 +32,14 @@ export function headId(key: string): CellId {
 
 export function isHead(id: CellId): boolean {
   return id[0] === HEAD
+}
+
+export function receiptId(attempt: string): CellId {
+  return RECEIPT + attempt
+}
+
+export function isReceipt(id: CellId): boolean {
+  return id[0] === RECEIPT
 }
 
 export function isField(id: CellId): boolean {
@@ -46,7 +57,7 @@ export function fieldId(key: string, kind: FieldKind, name: string): CellId {
 }
 
 export function keyOf(id: CellId): string {
-  return isHead(id) ? id.slice(1) : id.slice(1, id.indexOf(SEPARATOR))
+  return isField(id) ? id.slice(1, id.indexOf(SEPARATOR)) : id.slice(1)
 }
 
 /** The kind of a field; anything else for an id that names none. */

@@ -1,6 +1,7 @@
-import { type CellId, FIELD, isHead, kindOf } from './cell-id.ts'
+import { type CellId, FIELD, isHead, isReceipt, kindOf } from './cell-id.ts'
 import { Tally } from './counter.ts'
 import type { Dot } from './dot.ts'
+import { RECEIPT_BYTES } from './receipt.ts'
 import { isValue, type Value } from './value.ts'
 import type { ReadonlyVector } from './vector.ts'
 
@@ -19,11 +20,13 @@ export type Cell = readonly Sibling[]
 /** Whether the cell `id` can hold `payload`. Checked where bytes enter, so that the views can rely on it. */
 export function fits(id: CellId, payload: Payload): boolean {
   if (isHead(id)) return payload === null || isValue(payload)
+  if (isReceipt(id)) return payload instanceof Uint8Array && payload.length === RECEIPT_BYTES
   switch (kindOf(id)) {
     case FIELD.member:
     case FIELD.mapField:
       return payload === null || isValue(payload)
     case FIELD.tally:
+    case FIELD.attempt:
       return payload === null || payload instanceof Tally
     default:
       return false

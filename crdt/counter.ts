@@ -1,4 +1,6 @@
 import type { Cell } from './cell.ts'
+import { type CellId, FIELD, kindOf, nameOf } from './cell-id.ts'
+import type { Origin } from './dot.ts'
 
 /** How far an origin had counted: the number of its increments, and their sum. */
 export interface Mark {
@@ -51,4 +53,27 @@ export function tallyOf(cell: Cell): Tally | undefined {
   let joined: Tally | undefined
   for (const { payload } of cell) if (payload instanceof Tally) joined = joined?.join(payload) ?? payload
   return joined
+}
+
+/**
+ * What a counter must subtract for the attempts in `cell`.
+ *
+ * An increment with an idempotency key goes into its origin's tally like any other, and also leaves its amount
+ * in a cell named by the key. Attempts on two sides of a partition meet there as siblings, and all but one are
+ * taken back. A lone attempt counts for nothing, so its cell can later be deleted by anybody, with no folding.
+ */
+export function repeatsIn(cell: Cell): bigint {
+  const amounts = cell.flatMap(({ payload }) => (payload instanceof Tally ? payload.value : []))
+  return BigInt(Math.max(0, amounts.length - 1)) * (amounts[0] ?? 0n)
+}
+
+/** Whether a counter's cell no longer adds to its value, and only waits for what may still arrive. */
+export function isSpent(id: CellId, cell: Cell): boolean {
+  if (kindOf(id) === FIELD.attempt) return cell.filter(({ payload }) => payload !== null).length === 1
+  return kindOf(id) === FIELD.tally && tallyOf(cell)?.spent === true
+}
+
+/** Only its own origin knows that nobody is adding to a tally. Attempts are left to one node, to save deletes. */
+export function isRemovable(id: CellId, cell: Cell, origin: Origin, isCaretaker: boolean): boolean {
+  return isSpent(id, cell) && (kindOf(id) === FIELD.tally ? nameOf(id) === origin : isCaretaker)
 }

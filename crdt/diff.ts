@@ -1,5 +1,5 @@
 import type { Cell, Sibling } from './cell.ts'
-import type { CellId } from './cell-id.ts'
+import { type CellId, isReceipt } from './cell-id.ts'
 import type { Dot } from './dot.ts'
 import { compareText } from './key.ts'
 import { EMPTY, intact, type Row, type Rows, type WritableRows } from './rows.ts'
@@ -26,7 +26,7 @@ export function* diffCells(rows: Rows, peer: ReadonlyVector, complete: boolean):
   for (const [id, row] of rows.scan('')) {
     const { cell } = intact(id, row)
     const fresh = cell.filter((sibling) => !peer.covers(sibling))
-    if (fresh.length === 0 && !(complete && cell.length > 0)) continue
+    if (fresh.length === 0 && !(complete && cell.length > 0 && !isReceipt(id))) continue
     yield { id, fresh, standing: fresh.length === cell.length ? [] : cell.filter((sibling) => peer.covers(sibling)) }
   }
 }
@@ -51,7 +51,8 @@ const LEFT_OUT = { fresh: [], standing: [] }
 /** Merges a diff's cells, which must come in order, into `rows`. */
 export function mergeCells(rows: WritableRows, cells: Iterable<CellDiff>, merge: Merge): void {
   const mergeRow = (id: CellId, diff: Omit<CellDiff, 'id'>, row: Row = rows.get(id)): void => {
-    const cell = mergeCell(row.cell, diff, merge)
+    // Each node drops receipts by its own clock, so that the sender lacks one means nothing.
+    const cell = mergeCell(row.cell, isReceipt(id) ? { ...diff, standing: row.cell } : diff, merge)
     if (cell !== row.cell) putCell(rows, id, row, cell)
   }
 

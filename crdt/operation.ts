@@ -2,6 +2,7 @@ import { isLive, overwrite, type Payload, replaces } from './cell.ts'
 import { type CellId, FIELD, fieldPrefix, headId, kindOf } from './cell-id.ts'
 import type { Dot } from './dot.ts'
 import type { Row, Rows, WritableRows } from './rows.ts'
+import type { Stamp } from './stamps.ts'
 import { putCell } from './summary.ts'
 import type { ReadonlyVector } from './vector.ts'
 
@@ -17,6 +18,7 @@ export interface Operation extends Dot {
   /** For each other origin, the highest dot that the edits replace. */
   readonly seen: ReadonlyVector
   readonly edits: readonly Edit[]
+  readonly stamp?: Stamp | undefined
 }
 
 export function applyOperation(rows: WritableRows, operation: Operation): void {

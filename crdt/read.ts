@@ -1,8 +1,9 @@
 import { type Cell, isLive, ranked } from './cell.ts'
-import { FIELD, type FieldKind, fieldId, fieldPrefix, headId, keyOf, nameOf } from './cell-id.ts'
+import { type CellId, FIELD, type FieldKind, fieldId, fieldPrefix, headId, keyOf, nameOf } from './cell-id.ts'
 import { quote, Refusal } from './errors.ts'
 import { intact, type Row, type Rows } from './rows.ts'
 import { isValue, type Value, valueBytes } from './value.ts'
+import { Vector } from './vector.ts'
 
 /** A key's value as one type sees it. */
 export type View =
@@ -52,7 +53,11 @@ export class Reader {
   /** Roughly how much this reader has returned. */
   bytes = 0
 
-  constructor(readonly rows: Rows) {}
+  constructor(
+    readonly rows: Rows,
+    /** Gains the dots of all that the reader looks at, tombstones included. */
+    readonly seen = new Vector(),
+  ) {}
 
   get(key: string, part: Part = {}): KeyEntry | undefined {
     return this.entry(key, this.rows.get(headId(key)), part)
@@ -63,7 +68,7 @@ export class Reader {
     for (const [id, head] of this.rows.scan(headId(prefix), after === undefined ? undefined : headId(after))) {
       const last = entries.at(-1)
       if (last && (entries.length === limit || this.bytes > PAGE_BYTES)) {
-        if (typesOf(intact(id, head)).length > 0) return { entries, next: last.key }
+        if (this.#look(id, head).length > 0) return { entries, next: last.key }
         continue
       }
       const entry = this.entry(keyOf(id), head)
@@ -73,7 +78,7 @@ export class Reader {
   }
 
   entry(key: string, head: Row, part: Part = {}): KeyEntry | undefined {
-    const [type, ...hidden] = typesOf(intact(headId(key), head))
+    const [type, ...hidden] = this.#look(headId(key), head)
     if (!type) return undefined
     checkPart(key, type, part)
     const entry = this.#view(key, head, type, part)
@@ -84,6 +89,12 @@ export class Reader {
       if (lost) conflicts.push(lost, ...lost.conflicts)
     }
     return { ...entry, conflicts }
+  }
+
+  #look(id: CellId, head: Row): KeyType[] {
+    for (const sibling of intact(id, head).cell) this.seen.add(sibling)
+    for (const dot of head.summary?.frontier ?? []) this.seen.add(dot)
+    return typesOf(head)
   }
 
   #view(key: string, head: Row, type: KeyType, part: Part): KeyEntry | undefined {

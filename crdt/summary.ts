@@ -1,6 +1,7 @@
 import { type Cell, isLive } from './cell.ts'
 import { type CellId, FIELD, headId, isField, keyOf, kindOf } from './cell-id.ts'
-import { tallyOf } from './counter.ts'
+import { repeatsIn, tallyOf } from './counter.ts'
+import type { Dot } from './dot.ts'
 import { DAMAGED, EMPTY, type Row, type WritableRows } from './rows.ts'
 
 /**
@@ -15,9 +16,11 @@ export interface Summary {
   /** Tallies with increments that no delete has seen. */
   readonly tallies: number
   readonly sum: bigint
+  /** Dots whose past holds every write to these fields: what a read of the key adds to a session. */
+  readonly frontier: readonly Dot[]
 }
 
-const NO_FIELDS: Summary = { cells: 0, members: 0, mapFields: 0, tallies: 0, sum: 0n }
+const NO_FIELDS: Summary = { cells: 0, members: 0, mapFields: 0, tallies: 0, sum: 0n, frontier: [] }
 
 /** The one way to change a cell, since it keeps the key's summary in step. `old` is the row as it stands. */
 export function putCell(rows: WritableRows, id: CellId, old: Row, cell: Cell): void {
@@ -39,6 +42,7 @@ function rowOf(cell: Cell, summary: Summary | undefined): Row {
 function count(summary: Summary, id: CellId, cell: Cell, sign: 1 | -1): Summary {
   if (cell.length === 0) return summary
   const next = { ...summary, cells: summary.cells + sign }
+  if (sign === 1) next.frontier = advance(summary.frontier, cell)
   if (!cell.some(isLive)) return next
   switch (kindOf(id)) {
     case FIELD.member:
@@ -47,12 +51,25 @@ function count(summary: Summary, id: CellId, cell: Cell, sign: 1 | -1): Summary 
     case FIELD.mapField:
       next.mapFields += sign
       break
+    case FIELD.attempt:
+      next.sum -= BigInt(sign) * repeatsIn(cell)
+      break
     case FIELD.tally: {
       const tally = tallyOf(cell)
       if (!tally || tally.spent) break
       next.tallies += sign
       next.sum += BigInt(sign) * tally.value
     }
+  }
+  return next
+}
+
+function advance(frontier: readonly Dot[], cell: Cell): readonly Dot[] {
+  let next = frontier
+  for (const { origin, seq } of cell) {
+    const index = next.findIndex((dot) => dot.origin === origin)
+    if (index === -1) next = [...next, { origin, seq }]
+    else if (seq > (next[index]?.seq ?? 0)) next = next.with(index, { origin, seq })
   }
   return next
 }

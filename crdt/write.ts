@@ -1,10 +1,11 @@
 import { type Cell, isLive, type Payload } from './cell.ts'
-import { type CellId, FIELD, fieldId, headId, kindOf, nameOf } from './cell-id.ts'
+import { type CellId, FIELD, fieldId, headId, kindOf, nameOf, receiptId } from './cell-id.ts'
 import { Tally, tallyOf } from './counter.ts'
 import type { Dot } from './dot.ts'
 import { quote, Refusal } from './errors.ts'
 import { applyEdit, type Edit, type Operation, rowsOfKey, writeCell } from './operation.ts'
 import { type KeyType, typesOf } from './read.ts'
+import { type Attempt, earlierAttempt, receiptFor } from './receipt.ts'
 import { intact, type Row, type WritableRows } from './rows.ts'
 import type { Value } from './value.ts'
 import { Vector } from './vector.ts'
@@ -26,6 +27,8 @@ export class Batch {
   readonly operation: Operation
   readonly #seen = new Vector()
   readonly #edits: Edit[] = []
+  /** Names the cells in which this batch's increments meet those of its other attempts. */
+  #attemptName: string | undefined
 
   constructor(
     readonly rows: WritableRows,
@@ -33,6 +36,27 @@ export class Batch {
     timeMs: number,
   ) {
     this.operation = { origin: dot.origin, seq: dot.seq, timeMs, seen: this.#seen, edits: this.#edits }
+  }
+
+  /** Adds `writes`, unless an operation has carried out `attempt` already. Then it returns that one. */
+  addAll(writes: readonly Write[], attempt: Attempt | undefined): Dot | undefined {
+    if (attempt) {
+      const id = receiptId(attempt.id)
+      const row = this.#get(id)
+      const earlier = earlierAttempt(row.cell, attempt)
+      if (earlier) return earlier
+      this.write(
+        id,
+        receiptFor(
+          attempt,
+          writes.map(({ key }) => key),
+        ),
+        row,
+      )
+      this.#attemptName = attempt.id + Buffer.from(attempt.requestHash.subarray(0, 6)).toString('base64url')
+    }
+    for (const write of writes) this.add(write)
+    return undefined
   }
 
   add(write: Write): void {
@@ -106,6 +130,16 @@ export class Batch {
     const row = this.#get(id)
     const tally = tallyOf(row.cell)
     this.write(id, (tally && !tally.spent ? tally : new Tally(this.operation.seq)).plus(by), row)
+    if (this.#attemptName !== undefined) this.#noteAttempt(fieldId(key, FIELD.attempt, this.#attemptName), by)
+  }
+
+  #noteAttempt(id: CellId, by: bigint): void {
+    const { origin, seq } = this.operation
+    const row = this.#get(id)
+    // The key is in use again after its window. Replacing the old attempts would make them all count.
+    if (row.cell.filter(isLive).length > 1) return
+    const soFar = tallyOf(row.cell.filter((sibling) => sibling.origin === origin && sibling.seq === seq))
+    this.write(id, (soFar ?? new Tally(seq)).plus(by), row)
   }
 
   #delete(key: string): void {

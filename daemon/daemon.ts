@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto'
 import { keyOf } from '#crdt/cell-id'
 import { messageOf, quote, Refusal } from '#crdt/errors'
 import { HOW_TO_RECOVER } from '#crdt/rows'
@@ -31,6 +32,8 @@ interface Parts {
 /** A running node: a replica with a real disk, network and clock, and the API in front of it. */
 export class Daemon implements Services {
   readonly replica: Replica
+  readonly cluster: string
+  readonly #exit = Promise.withResolvers<void>()
   readonly #clock = new SystemClock()
   readonly #storage: DiskStorage
   #savedContacts = ''
@@ -69,6 +72,7 @@ export class Daemon implements Services {
     private readonly parts: Parts,
   ) {
     const { directory, manifest, api, apiUrl, network } = parts
+    this.cluster = createHash('sha256').update(`cluster tag ${manifest.clusterKey}`).digest('base64url').slice(0, 8)
     directory.saveManifest(manifest)
     this.#storage = directory.openStorage()
     const listening =
@@ -93,6 +97,17 @@ export class Daemon implements Services {
     this.#keepContactsSaved()
     logger.info({ id: manifest.id, name: config.name, dir: directory.path, api: apiUrl, addresses }, 'serving')
   }
+
+  /** Resolves when the node has drained, and should be stopped. */
+  get exitAsked(): Promise<void> {
+    return this.#exit.promise
+  }
+
+  exit(): void {
+    this.#exit.resolve()
+  }
+
+  attached(_waitedMs: number): void {}
 
   status(): Status {
     return { ...replicaStatus(this.replica), version: VERSION, api: this.parts.apiUrl, pid: process.pid }

@@ -40,6 +40,8 @@ export interface ReplicaStatus {
   /** Frames, before encryption. */
   readonly traffic: { readonly sentBytes: number; readonly receivedBytes: number }
   readonly operations: { readonly written: number; readonly received: number; readonly duplicates: number }
+  /** Made by this node, as broker or for its own sessions. They count as written operations too. */
+  readonly stamps: number
   readonly diffs: { readonly sent: number; readonly merged: number; readonly serving: number; readonly waiting: number }
   /** `null` unless a link is syncing or a diff is under way. */
   readonly catchUp: CatchUp | null
@@ -70,7 +72,7 @@ export function replicaStatus(replica: Replica): ReplicaStatus {
     name: self.name,
     region: self.region,
     buckets: null,
-    broker: self.id,
+    broker: mesh.broker,
     addresses: self.addresses,
     root: mesh.tree.root,
     peer: self.peer,
@@ -79,6 +81,7 @@ export function replicaStatus(replica: Replica): ReplicaStatus {
     collected: { tombstones: replica.collector.tombstonesDropped },
     traffic: { ...mesh.neighbourhood.handshakes.traffic },
     operations: { written: store.vector.get(replica.writer.origin), ...replica.operations },
+    stamps: replica.stamper.made,
     diffs: { sent: mesh.diffSender.sent, merged: mesh.diffReceiver.merged, ...mesh.diffSender.load },
     catchUp: syncing ? { behind: mesh.behind(), diff } : null,
     warnings: replica.warnings.list(),

@@ -25,14 +25,20 @@ export const MAX_FRAME_BYTES = 4 * 2 ** 20
 export type PeerId = string
 const peerId = origin
 
+/** The buckets that a node holds; absent for all. */
+export const scope = optional(list(shortText))
+
 /** A node, and where to dial it. Without addresses it only dials out. */
-const contactFields = { id: shortText, addresses: list(shortText, 16) }
+const contactFields = { id: shortText, addresses: list(shortText, 16), scope }
 export const contact = struct(contactFields)
 export type Contact = TypeOf<typeof contact>
 const contacts = list(contact, 32)
 
 const member = struct({ ...contactFields, peer: peerId, name: shortText, region: shortText })
 export type Member = TypeOf<typeof member>
+
+const candidate = struct({ role: shortText, id: shortText, peer: peerId, full: bool, sitting: bool })
+export type Candidate = TypeOf<typeof candidate>
 
 /** What each side of a new connection says about itself. `root` is absent while its tree is in flux. */
 const greeting = { member, degree: uint, root: optional(peerId) }
@@ -86,6 +92,18 @@ export const message = union({
   diffChunk: { bytes },
   /** Without a `diffStart` before it, it says that no diff is needed after all. */
   diffEnd: {},
+
+  // Elections: the best candidates go up the tree, and the winners come down.
+  nominate: { candidates: list(candidate) },
+  elected: { candidates: list(candidate) },
+
+  // Copies: who has `dots` on disk, and holds `buckets`?
+  ask: { id: shortText, hops: uint, dots: vector, buckets: scope },
+  tell: { id: shortText, node: shortText },
+
+  /** Asks for the peer's progress now, followed by `polled`. */
+  poll: {},
+  polled: {},
 })
 
 export type Message = TypeOf<typeof message>

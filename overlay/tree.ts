@@ -70,6 +70,10 @@ export class Tree {
     return this.#reign.root
   }
 
+  get isRoot(): boolean {
+    return this.root === this.self
+  }
+
   get parent(): PeerId | undefined {
     return this.#parent
   }

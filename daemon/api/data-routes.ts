@@ -4,14 +4,13 @@ import { quote, Refusal } from '#crdt/errors'
 import { checkKey, checkPrefix } from '#crdt/key'
 import type { KeyEntry } from '#crdt/read'
 import { Json, MAX_VALUE_BYTES, type Value } from '#crdt/value'
-import type { Write } from '#crdt/write'
 import { entryJson, viewJson } from '../entry-json.ts'
 import { parseJson } from '../json.ts'
 import { formatSize } from '../units.ts'
 import { bodyText, jsonText, readBody } from './body.ts'
-import { json, type Reply, type Route, route } from './route.ts'
+import { type Reply, type Route, route } from './route.ts'
 import { count, flag, MAX_OPS, MAX_PAGE, opSchema, toValue, toWrite } from './schemas.ts'
-import type { Services } from './services.ts'
+import { SessionCall, sessionQuery, writeQuery } from './session.ts'
 
 const DEFAULT_PAGE = 1000
 const MAX_READ_BYTES = 64 * 2 ** 20
@@ -23,11 +22,14 @@ export const dataRoutes: Route[] = [
     method: 'GET',
     path: '/v1/kv',
     summary: 'List entries in UTF-8 byte order',
-    query: z.object({ prefix: z.optional(z.string()), ...page }),
-    handle({ query: { prefix = '', after, limit = DEFAULT_PAGE } }, { replica }) {
+    query: z.object({ prefix: z.optional(z.string()), ...page, ...sessionQuery }),
+    async handle(request, services) {
+      const { prefix = '', after, limit = DEFAULT_PAGE } = request.query
       checkPrefix(prefix)
       checkPrefix(after ?? '')
-      const { entries, next } = replica.read((reader) => reader.list(prefix, after, limit))
+      const { entries, next } = await new SessionCall(request, services).read((reader) =>
+        reader.list(prefix, after, limit),
+      )
       return { body: `{"entries":[${entries.map(entryJson).join()}],"next":${JSON.stringify(next)}}` }
     },
   }),
@@ -35,9 +37,16 @@ export const dataRoutes: Route[] = [
     method: 'GET',
     path: '/v1/kv/{key}',
     summary: 'Read one key, or part of a set or map',
-    query: z.object({ raw: flag, member: z.optional(z.string()), field: z.optional(z.string()), ...page }),
-    handle({ key, query }, { replica }) {
-      const entry = replica.read((reader) => reader.get(key, query))
+    query: z.object({
+      raw: flag,
+      member: z.optional(z.string()),
+      field: z.optional(z.string()),
+      ...page,
+      ...sessionQuery,
+    }),
+    async handle(request, services) {
+      const { key, query } = request
+      const entry = await new SessionCall(request, services).read((reader) => reader.get(key, query))
       if (entry) return query.raw ? bare(entry, query.field) : { body: entryJson(entry) }
       const part = query.member ?? query.field
       const missing = part === undefined ? `There is no key ${quote(key)}` : `${quote(key)} has no ${quote(part)}`
@@ -48,31 +57,42 @@ export const dataRoutes: Route[] = [
     method: 'PUT',
     path: '/v1/kv/{key}',
     summary: 'Write a register: JSON, bytes (application/octet-stream), or otherwise text',
-    async handle({ key, incoming }, services) {
-      return write([{ op: 'put', key, value: await readValue(incoming) }], services)
+    query: z.object(writeQuery),
+    async handle(request, services) {
+      const { key, incoming } = request
+      const call = new SessionCall(request, services)
+      const value = await readValue(incoming)
+      const content = ['put', key, typeof value, value instanceof Json ? `json ${value.text}` : value]
+      return call.write([{ op: 'put', key, value }], content)
     },
   }),
   route({
     method: 'DELETE',
     path: '/v1/kv/{key}',
     summary: 'Delete a key of any type',
-    handle: ({ key }, services) => write([{ op: 'delete', key }], services),
+    query: z.object(writeQuery),
+    handle: (request, services) =>
+      new SessionCall(request, services).write([{ op: 'delete', key: request.key }], ['delete', request.key]),
   }),
   route({
     method: 'POST',
     path: '/v1/write',
     summary: 'Apply a batch, atomically on every node',
+    query: z.object(writeQuery),
     body: z.object({ ops: z.array(opSchema).check(z.maxLength(MAX_OPS)) }),
-    handle: ({ body }, services) => write(body.ops.map(toWrite), services),
+    handle: (request, services) =>
+      new SessionCall(request, services).write(request.body.ops.map(toWrite), [request.bodyBytes]),
   }),
   route({
     method: 'POST',
     path: '/v1/read',
     summary: 'Read several keys from one causal cut',
+    query: z.object(sessionQuery),
     body: z.object({ keys: z.array(z.string()).check(z.maxLength(MAX_PAGE)) }),
-    handle({ body: { keys } }, { replica }) {
+    async handle(request, services) {
+      const { keys } = request.body
       keys.forEach(checkKey)
-      const entries = replica.read((reader) =>
+      const entries = await new SessionCall(request, services).read((reader) =>
         keys.map((key) => {
           const entry = reader.get(key)
           if (reader.bytes <= MAX_READ_BYTES) return entry ? entryJson(entry) : 'null'
@@ -83,11 +103,6 @@ export const dataRoutes: Route[] = [
     },
   }),
 ]
-
-async function write(writes: readonly Write[], { replica }: Services): Promise<Reply> {
-  await replica.write(writes)
-  return json({ copies: 1 })
-}
 
 async function readValue(incoming: IncomingMessage): Promise<Value> {
   const body = await readBody(incoming, MAX_VALUE_BYTES, 'value')

@@ -6,7 +6,10 @@ export const nodeRoutes: Route[] = [
     path: '/healthz',
     summary: 'Answers 200 while the node serves',
     open: true,
-    handle: () => json({ ok: true }),
+    handle(_request, { replica }) {
+      replica.checkOpen()
+      return json({ ok: true })
+    },
   }),
   route({
     method: 'GET',

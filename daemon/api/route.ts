@@ -5,6 +5,8 @@ import type { Services } from './services.ts'
 export interface Request<Query, Body> {
   readonly query: Query
   readonly body: Body
+  /** The JSON body as it was sent. */
+  readonly bodyBytes: Uint8Array
   /** What the path has in the place of `{key}`. */
   readonly key: string
   readonly incoming: IncomingMessage

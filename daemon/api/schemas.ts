@@ -5,7 +5,7 @@ import { checkKey } from '#crdt/key'
 import { Json, MAX_VALUE_BYTES, type Value, valueBytes } from '#crdt/value'
 import type { Write } from '#crdt/write'
 import { ExactNumber, stringifyJson } from '../json.ts'
-import { formatSize } from '../units.ts'
+import { DURATION_HINT, formatSize, parseDuration } from '../units.ts'
 
 z.config(en())
 
@@ -46,6 +46,11 @@ export function count(least: number, most: number) {
     z.transform(Number),
   )
 }
+
+export const duration = z.pipe(
+  z.string().check(z.refine((text) => parseDuration(text) !== undefined, `must be ${DURATION_HINT}`)),
+  z.transform((text) => parseDuration(text) ?? 0),
+)
 
 /** `?name`, `?name=1` and `?name=true` all switch it on. */
 export const flag = z.pipe(

@@ -17,8 +17,9 @@ import { nodeRoutes } from './node-routes.ts'
 import type { Reply, Route } from './route.ts'
 import { validate } from './schemas.ts'
 import type { Services } from './services.ts'
+import { sessionRoutes } from './session-routes.ts'
 
-export const routes: readonly Route[] = [...dataRoutes, ...nodeRoutes]
+export const routes: readonly Route[] = [...dataRoutes, ...sessionRoutes, ...nodeRoutes]
 
 /** `{"ops": [{"value":` lies above a value. */
 const ENVELOPE_DEPTH = 3
@@ -120,12 +121,10 @@ export class ApiServer {
     const key = keyAt === -1 ? '' : decode(path.slice(keyAt))
     if (keyAt !== -1) checkKey(key)
     const query = route.query && validate(route.query, parseQuery(incoming.url?.slice(path.length + 1)), 'query')
-    let body: unknown
-    if (route.body) {
-      const text = jsonText(await readBody(incoming, MAX_WRITE_BYTES, 'request'), incoming.headers['content-type'])
-      body = validate(route.body, parseJson(text, ENVELOPE_DEPTH), 'body')
-    }
-    return route.handle({ query, body, key, incoming, headers }, this.#services)
+    const bodyBytes = route.body ? await readBody(incoming, MAX_WRITE_BYTES, 'request') : new Uint8Array()
+    const text = jsonText(bodyBytes, route.body && incoming.headers['content-type'])
+    const body = route.body && validate(route.body, parseJson(text, ENVELOPE_DEPTH), 'body')
+    return route.handle({ query, body, bodyBytes, key, incoming, headers }, this.#services)
   }
 
   /** An RFC 9457 problem. */

@@ -5,6 +5,12 @@ import type { CheckReport } from '../storage/check.ts'
 /** What the API serves. */
 export interface Services {
   readonly replica: Replica
+  /** The tag that this cluster's tokens carry. */
+  readonly cluster: string
+  /** A session has attached. */
+  attached(waitedMs: number): void
+  /** Has the process stop, after the answers on their way. */
+  exit(): void
   status(): Status
   invite(): { readonly invite: string; readonly addresses: readonly string[] }
   backup(): Promise<AsyncIterable<Uint8Array>>

@@ -35,7 +35,9 @@ export interface Call extends CallOptions {
 
 /** Takes a call to a node that can serve it, with the session's token. */
 export class Caller {
-  readonly session: Session
+  session: Session
+  /** Where one session may meet several clusters: gives the session to use with another. */
+  sessionFor: ((cluster: string) => Session) | undefined
   /** The node that calls go to first. */
   current: string
   /** For a URL, the id of the node that must answer there. */
@@ -124,7 +126,8 @@ export class Caller {
 
   async #send(node: string, call: Call, dots: readonly Dot[] | undefined): Promise<IncomingMessage> {
     this.closed.throwIfAborted()
-    const timeoutMs = toMs(call.timeout ?? this.options.timeout ?? DEFAULTS.timeoutMs)
+    const timeout = call.timeout ?? this.options.timeout
+    const timeoutMs = toMs(timeout ?? DEFAULTS.timeoutMs)
     const headers = { ...call.headers }
     const id = this.expectedIds.get(node)
     if (id) headers['Coppice-Node'] = id
@@ -134,7 +137,7 @@ export class Caller {
     if (call.body !== undefined) headers['Content-Type'] = 'application/json'
     const query = Object.entries({
       ...call.query,
-      timeout: timeoutMs === DEFAULTS.timeoutMs ? undefined : `${timeoutMs}ms`,
+      timeout: timeout === undefined ? undefined : `${timeoutMs}ms`,
     })
       .flatMap(([name, value]) => (value === undefined ? [] : `${name}=${encodeText(String(value))}`))
       .join('&')
@@ -145,8 +148,12 @@ export class Caller {
     const received = response.headers['coppice-session']
     if (dots && typeof received === 'string') this.session.advance(dots, received)
     const status = response.statusCode ?? 0
-    if (status >= 300) throw refusalOf(node, status, await readAll(node, response, signal))
-    return response
+    if (status < 300) return response
+    const refusal = refusalOf(node, status, await readAll(node, response, signal))
+    const { cluster } = refusal.problem
+    if (typeof cluster !== 'string' || !this.sessionFor || !token || token.includes(`.${cluster}.`)) throw refusal
+    this.session = this.sessionFor(cluster)
+    return this.#attempt(node, call)
   }
 }
 

@@ -1,5 +1,4 @@
 import { randomBytes } from 'node:crypto'
-import type { Status } from '../status.ts'
 import { Caller, encodeText } from './caller.ts'
 import { CoppiceError } from './errors.ts'
 import { nodeUrl } from './http.ts'
@@ -10,9 +9,12 @@ import type {
   GetOptions,
   JsonValue,
   ListOptions,
+  NodeStatus,
   Op,
   Page,
   Value,
+  WaitOptions,
+  WaitResult,
   WriteOptions,
   WriteResult,
 } from './types.ts'
@@ -144,8 +146,13 @@ export class Client {
     return { waitedMs }
   }
 
+  /** Waits until the current node's data is on other nodes, and it has caught up. At the timeout it says how far it got. */
+  wait({ copies, ...options }: WaitOptions = {}): Promise<WaitResult> {
+    return this.#caller.json({ method: 'POST', path: '/v1/wait', query: { copies }, node: this.node, ...options })
+  }
+
   /** The status of the current node. */
-  status(options: CallOptions = {}): Promise<Status> {
+  status(options: CallOptions = {}): Promise<NodeStatus> {
     return this.#caller.json({ method: 'GET', path: '/v1/status', local: true, ...options })
   }
 

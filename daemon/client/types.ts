@@ -90,3 +90,36 @@ export interface WriteResult {
   /** Set when the write stands, but the time ran out before it had the copies asked for. */
   readonly pending?: true
 }
+
+export interface WaitOptions extends CallOptions {
+  /** How many nodes, the current one included, must have its data. Default: 2, or 1 on a node without peers. */
+  readonly copies?: number | undefined
+}
+
+export interface WaitResult {
+  /** How many nodes are known to have all that the current one had. Its data is safe when this reaches `wanted`. */
+  readonly copies: number
+  readonly wanted: number
+  /** Whether the node has all that its neighbours had. */
+  readonly caughtUp: boolean
+  readonly neighbours: number
+}
+
+/** The lasting part of a node's status. A reply holds more, for people to read. */
+export interface NodeStatus {
+  readonly id: string
+  readonly name: string
+  readonly region: string
+  /** `null` on a full node. */
+  readonly buckets: readonly string[] | null
+  /** The id of the region's broker. */
+  readonly broker: string
+  readonly neighbours: ReadonlyArray<{
+    readonly id: string
+    readonly name: string
+    readonly link: 'eager' | 'lazy' | 'syncing'
+  }>
+  readonly log: { readonly entries: number; readonly bytes: number }
+  readonly traffic: { readonly sentBytes: number; readonly receivedBytes: number }
+  readonly warnings: ReadonlyArray<{ readonly code: string; readonly detail: string }>
+}

@@ -1,5 +1,5 @@
 import { NOTHING } from '#crdt/vector'
-import { int, list, struct, type TypeOf, uint, vector } from '#overlay/shape'
+import { int, list, origin, seq, struct, type TypeOf, uint, vector } from '#overlay/shape'
 
 const segment = struct({
   /** The position of its first entry, which also names it. */
@@ -14,6 +14,8 @@ const segment = struct({
 
 export type SegmentInfo = TypeOf<typeof segment>
 
+export const stampHistory = list(struct({ origin, stamps: list(struct({ seq, weight: uint, covers: vector })) }))
+
 /** Says which state the stored cells are in. It is written in the same transaction as they are. */
 export const checkpoint = struct({
   /** The cells reflect the log before this position. Recovery replays the rest. */
@@ -24,6 +26,7 @@ export const checkpoint = struct({
   /** The operations that the log cannot supply. */
   logFloor: vector,
   segments: list(segment),
+  stamps: stampHistory,
 })
 
 export type Checkpoint = TypeOf<typeof checkpoint>
@@ -34,4 +37,5 @@ export const FIRST_CHECKPOINT: Checkpoint = {
   tombstoneFloor: NOTHING,
   logFloor: NOTHING,
   segments: [],
+  stamps: [],
 }

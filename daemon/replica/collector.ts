@@ -1,98 +1,114 @@
 import { isLive } from '#crdt/cell'
 import type { CellId } from '#crdt/cell-id'
+import { isRemovable } from '#crdt/counter'
 import type { Dot } from '#crdt/dot'
+import { Refusal } from '#crdt/errors'
+import { EMPTY, type Row, type WritableRows } from '#crdt/rows'
 import { putCell } from '#crdt/summary'
 import type { Committer } from './committer.ts'
 import type { Environment } from './environment.ts'
 import type { LogLimits } from './log.ts'
 import type { Store } from './store.ts'
+import { roundMs, Sweep } from './sweep.ts'
+import type { Writer } from './writer.ts'
 
 export interface Retention extends LogLimits {
   readonly tombstoneRetentionMs: number
+  readonly retryWindowMs: number
 }
 
 /** What the collector needs to know of the other nodes. */
 export interface Audience {
   /** The first log position that a feed still needs. */
   neededPosition(): number
-  /** Whether some other node is known to have `dot`, or there is none. */
+  /** Whether a stamp covers `dot` and some other node has it, or there is no other node. */
   isShared(dot: Dot): boolean
+  /** Whether it falls to this node to make the deletes that any node could. */
+  isCaretaker(): boolean
 }
 
-const ROUND_MS = { least: 200, most: 600_000 }
+const LOG_ROUND_MS = 200
 
 /**
- * Drops old log entries and old tombstones, asking nobody. Retention is a matter of cost, never of safety:
- * a peer that needed what was dropped gets a diff instead.
+ * Drops old log entries, tombstones and receipts, asking nobody. Retention is a matter of cost, never of
+ * safety: a peer that needed what was dropped gets a diff instead.
  */
 export class Collector {
   tombstonesDropped = 0
   #logAt = 0
-  #tombstonesAt = 0
-  #sweeping = false
+  readonly #sweeps: Sweep[]
 
   constructor(
     private readonly env: Environment,
     private readonly retention: Retention,
-    private readonly store: Store,
-    private readonly committer: Committer,
+    private readonly parts: { readonly store: Store; readonly committer: Committer; readonly writer: Writer },
     private readonly audience: Audience,
-  ) {}
+  ) {
+    const { tombstoneRetentionMs, retryWindowMs } = retention
+    this.#sweeps = [
+      new Sweep(env, 'buried', tombstoneRetentionMs, (ids) =>
+        this.#unlogged(ids, (...row) => this.#dropTombstones(...row)),
+      ),
+      new Sweep(env, 'received', retryWindowMs, (ids) => this.#unlogged(ids, (rows, id) => rows.set(id, EMPTY))),
+      // Twice the window, so that an attempt from across a partition that healed in time has arrived.
+      new Sweep(env, 'spent', 2 * retryWindowMs, (ids) => this.#removeSpent(ids)),
+    ]
+  }
 
   tick(now: number): void {
-    const { logRetentionMs, logMaxBytes, tombstoneRetentionMs } = this.retention
+    const { store, committer } = this.parts
+    const { logRetentionMs, logMaxBytes, tombstoneRetentionMs, retryWindowMs } = this.retention
     // Only what a checkpoint has saved can be collected.
-    const { dirtySince, unsavedBytes } = this.store
-    const tooOld = dirtySince !== undefined && now - dirtySince >= round(Math.min(logRetentionMs, tombstoneRetentionMs))
-    if (tooOld || unsavedBytes > logMaxBytes / 4) this.committer.requestCheckpoint()
+    const unsavedMs = now - (store.dirtySince ?? now)
+    const tooOld = unsavedMs >= roundMs(Math.min(logRetentionMs, tombstoneRetentionMs, retryWindowMs))
+    if (tooOld || store.unsavedBytes > logMaxBytes / 4) committer.requestCheckpoint()
 
     if (now >= this.#logAt) {
-      this.#logAt = now + ROUND_MS.least
-      this.store.log.collect(this.retention, this.audience.neededPosition(), this.env.clock.timeMs())
+      this.#logAt = now + LOG_ROUND_MS
+      store.log.collect(this.retention, this.audience.neededPosition(), this.env.clock.timeMs())
     }
-    if (now >= this.#tombstonesAt && !this.#sweeping) void this.#sweep()
+    for (const sweep of this.#sweeps) sweep.tick(now)
   }
 
-  async #sweep(): Promise<void> {
-    this.#sweeping = true
-    const { clock, storage } = this.env
-    const retentionMs = this.retention.tombstoneRetentionMs
-    // Tombstones buried in the future date from before the clock was set back.
-    const ranges = [
-      [Number.MIN_SAFE_INTEGER, clock.timeMs() - retentionMs],
-      [clock.timeMs() + retentionMs, Number.MAX_SAFE_INTEGER],
-    ] as const
-    for (const [fromMs, untilMs] of ranges) {
-      for (const page of storage.cells.marked('buried', fromMs, untilMs)) {
-        await this.committer.between(() => this.#dropTombstones(page))
-      }
-    }
-    this.#tombstonesAt = clock.now() + round(retentionMs)
-    this.#sweeping = false
-  }
-
-  #dropTombstones(ids: readonly CellId[]): void {
-    if (!this.committer.allowsUnlogged) return
-    for (const id of ids) {
+  /** Changes rows on this node alone. */
+  #unlogged(ids: readonly CellId[], change: (rows: WritableRows, id: CellId, row: Row) => void): Promise<void> {
+    const { store, committer } = this.parts
+    return committer.between(() => {
+      if (!committer.allowsUnlogged) return
       // The mark on disk says nothing of a row that has changed since.
-      if (this.store.isUnsaved(id)) continue
-      const row = this.store.get(id)
-      // Dropping a tombstone that no peer has would make every later diff on every link a complete one.
-      const dropped = row.cell.filter((sibling) => !isLive(sibling) && this.audience.isShared(sibling))
-      if (dropped.length === 0) continue
-      this.tombstonesDropped += dropped.length
-      for (const tombstone of dropped) this.store.tombstoneFloor.add(tombstone)
-      putCell(
-        this.store.unlogged(),
-        id,
-        row,
-        row.cell.filter((sibling) => !dropped.includes(sibling)),
-      )
+      for (const id of ids) if (!store.isUnsaved(id)) change(store.unlogged, id, store.get(id))
+    })
+  }
+
+  #dropTombstones(rows: WritableRows, id: CellId, row: Row): void {
+    // Dropping a tombstone that no peer has would make every later diff on every link a complete one.
+    const dropped = row.cell.filter((sibling) => !isLive(sibling) && this.audience.isShared(sibling))
+    if (dropped.length === 0) return
+    this.tombstonesDropped += dropped.length
+    this.parts.store.raiseTombstoneFloor(dropped)
+    putCell(
+      rows,
+      id,
+      row,
+      row.cell.filter((sibling) => !dropped.includes(sibling)),
+    )
+  }
+
+  /** A counter's value depends on these cells if more arrives, so they go by a delete that all nodes apply. */
+  async #removeSpent(ids: readonly CellId[]): Promise<void> {
+    const { store, writer, committer } = this.parts
+    const isCaretaker = this.audience.isCaretaker()
+    const removable = (id: CellId, row: Row): boolean => isRemovable(id, row.cell, writer.origin, isCaretaker)
+    const found = await committer.between(() =>
+      ids.filter((id) => !store.isUnsaved(id) && removable(id, store.get(id))),
+    )
+    if (found.length === 0) return
+    try {
+      await writer.commit({ bytes: 0 }, (batch) => {
+        for (const id of found) if (removable(id, batch.rows.get(id))) batch.remove(id)
+      })
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error
     }
   }
-}
-
-/** How often to look, so that a retention is met to within a fraction of itself. */
-function round(retentionMs: number): number {
-  return Math.min(ROUND_MS.most, Math.max(ROUND_MS.least, retentionMs / 8))
 }

@@ -22,8 +22,16 @@ export interface Task {
 
 export interface LocalTask extends Task {
   readonly bytes: number
+  /** Reads depend on it, so it is never pushed back, and on a full disk it may use the reserve. */
+  readonly essential?: boolean | undefined
   /** The task changed nothing. `stage` may throw a `Refusal` too, if it has not touched the draft. */
   fail(refusal: Refusal): void
+}
+
+interface Group {
+  readonly local: readonly LocalTask[]
+  readonly remote: readonly Task[]
+  readonly effects: ReadonlyArray<() => void>
 }
 
 export interface CommitListener {
@@ -40,6 +48,8 @@ export class Committer {
   diskTrouble: Refusal | undefined
   #local: LocalTask[] = []
   #localBytes = 0
+  /** Essential tasks that a full disk has refused in company. They try again on their own. */
+  #rescued: LocalTask[] = []
   #remote: Task[] = []
   #pauses: Array<() => void> = []
   #running = false
@@ -69,7 +79,8 @@ export class Committer {
   }
 
   submitLocal(task: LocalTask): void {
-    if (this.#local.length >= QUEUE.tasks || (this.#local.length > 0 && this.#localBytes + task.bytes > QUEUE.bytes)) {
+    const isFull = this.#local.length >= QUEUE.tasks || this.#localBytes + task.bytes > QUEUE.bytes
+    if (isFull && this.#local.length > 0 && !task.essential) {
       task.fail(new Refusal('overloaded', 'Writes are arriving faster than this node can commit them. Retry shortly.'))
       return
     }
@@ -169,58 +180,72 @@ export class Committer {
     if (this.#running) return
     for (const pause of this.#pauses.splice(0)) pause()
     if (this.store.pressure >= 1) this.requestCheckpoint()
-    if (this.store.pressure >= MAX_PRESSURE) {
-      if (this.#saveTrouble) for (const task of this.#takeLocal(this.#local.length)) task.fail(this.#saveTrouble)
-      return
-    }
+    const isHeld = this.store.pressure >= MAX_PRESSURE
+    if (isHeld) this.#setAsideWhileHeld()
 
     const startedAt = this.env.clock.now()
     const draft = this.store.draft()
-    const { local, remote, effects } = this.#stage(draft, startedAt)
+    const essential = isHeld || this.#rescued.length > 0
+    const { local, remote, effects } = essential ? this.#stageRescued(draft) : this.#stage(draft, startedAt)
     if (effects.length === 0) return
     this.#running = true
+    const refusal = await this.#write(draft, essential)
+    if (refusal) {
+      this.#refuse(local, refusal, !essential)
+      this.#remote = [...remote, ...this.#remote]
+    } else {
+      if (draft.entries.length > 0) this.store.publish(draft)
+      if (draft.entries.length > 0) this.listener.committed(draft, this.env.clock.now() - startedAt)
+      for (const effect of effects) effect()
+    }
+    this.#running = false
+    this.#wake()
+  }
+
+  async #write(draft: Draft, essential: boolean): Promise<Refusal | undefined> {
+    if (draft.entries.length === 0) return undefined
     try {
-      if (draft.entries.length > 0) await this.store.log.write(draft.entries)
+      await this.store.log.write(draft.entries, essential)
+      if (!essential) this.#noteDisk(this.#saveTrouble)
+      return undefined
     } catch (error) {
       if (!(error instanceof Refusal)) throw error
       this.#noteDisk(error)
-      for (const task of local) task.fail(error)
-      this.#remote = [...remote, ...this.#remote]
-      this.#running = false
-      return this.#wake()
+      return error
     }
-    if (draft.entries.length > 0) {
-      this.#noteDisk(this.#saveTrouble)
-      this.store.publish(draft)
-      this.listener.committed(draft, this.env.clock.now() - startedAt)
+  }
+
+  /** Memory is full of changes. Writes wait for the checkpoint, unless the disk is refusing that. */
+  #setAsideWhileHeld(): void {
+    if (this.#saveTrouble) this.#refuse(this.#takeLocal(this.#local.length), this.#saveTrouble, true)
+    this.#rescued.push(...this.#local.filter((task) => task.essential))
+    this.#local = this.#local.filter((task) => !task.essential)
+  }
+
+  #refuse(tasks: readonly LocalTask[], refusal: Refusal, rescue: boolean): void {
+    for (const task of tasks) {
+      if (rescue && task.essential) this.#rescued.push(task)
+      else task.fail(refusal)
     }
-    for (const effect of effects) effect()
-    this.#running = false
-    if (this.#local.length + this.#remote.length + this.#pauses.length > 0 || this.store.pressure >= 1) this.#wake()
+  }
+
+  #stageRescued(draft: Draft): Group {
+    const local = this.#rescued.splice(0)
+    return { local, remote: [], effects: local.map((task) => stageLocal(task, draft)) }
   }
 
   /** Takes tasks from the two queues in turn, so that neither starves the other. */
-  #stage(draft: Draft, now: number): { local: LocalTask[]; remote: Task[]; effects: Array<() => void> } {
+  #stage(draft: Draft, now: number): Group {
     const effects: Array<() => void> = []
-    const staged: LocalTask[] = []
     const remoteCount = this.#merging || now < this.#retryAt ? 0 : this.#remote.length
     let turn = 0
     for (; turn < Math.max(this.#local.length, remoteCount); turn++) {
       if (draft.bytes >= GROUP.bytes || draft.rows.changes.size >= GROUP.rows) break
       const [local, remote] = [this.#local[turn], turn < remoteCount ? this.#remote[turn] : undefined]
       if (remote) effects.push(remote.stage(draft))
-      if (!local) continue
-      try {
-        effects.push(local.stage(draft))
-      } catch (error) {
-        if (!(error instanceof Refusal)) throw error
-        // The refusal may rest on an earlier write of this group, which nobody may learn of before the sync.
-        effects.push(() => local.fail(error))
-      }
-      staged.push(local)
+      if (local) effects.push(stageLocal(local, draft))
     }
-    this.#takeLocal(staged.length)
-    return { local: staged, remote: this.#remote.splice(0, Math.min(turn, remoteCount)), effects }
+    return { local: this.#takeLocal(turn), remote: this.#remote.splice(0, Math.min(turn, remoteCount)), effects }
   }
 
   #takeLocal(count: number): LocalTask[] {
@@ -236,5 +261,15 @@ export class Committer {
       this.env.clock.after(DISK_RETRY_MS + 1, this.#wake)
     }
     this.diskTrouble = trouble
+  }
+}
+
+function stageLocal(task: LocalTask, draft: Draft): () => void {
+  try {
+    return task.stage(draft)
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error
+    // The refusal may rest on an earlier write of this group, which nobody may learn of before the sync.
+    return () => task.fail(error)
   }
 }

@@ -2,26 +2,27 @@ import { fits } from '#crdt/cell'
 import { type CellDiff, diffCells, mergeCells } from '#crdt/diff'
 import { compareText } from '#crdt/key'
 import type { Rows, WritableRows } from '#crdt/rows'
+import { joinHistories } from '#crdt/stamps'
 import { Json } from '#crdt/value'
 import type { ReadonlyVector } from '#crdt/vector'
 import { cell, cellId, payloadBytes } from '#overlay/cell-shapes'
 import { bool, decode, dot, encode, expect, list, Nicknames, struct, union, vector } from '#overlay/shape'
-import type { Checkpoint } from './checkpoint.ts'
+import { type Checkpoint, stampHistory } from './checkpoint.ts'
 
 const BLOCK_BYTES = 64 * 1024
 
 /** A diff is a `head`, any number of `cells` in order of id, and an `end`. A backup is a diff from nothing. */
 const block = union({
-  head: { base: vector, vector, tombstoneFloor: vector, complete: bool },
+  head: { base: vector, vector, tombstoneFloor: vector, complete: bool, stamps: stampHistory },
   cells: { cells: list(struct({ id: cellId, fresh: cell, standing: list(dot) })) },
   end: {},
 })
 
 export function* diffBlocks(rows: Rows, from: Checkpoint, base: ReadonlyVector): Iterable<Uint8Array> {
   const names = new Nicknames()
-  const { vector, tombstoneFloor } = from
+  const { vector, tombstoneFloor, stamps } = from
   const complete = !base.coversAll(tombstoneFloor)
-  yield encode(block, { kind: 'head', base, vector, tombstoneFloor, complete }, names)
+  yield encode(block, { kind: 'head', base, vector, tombstoneFloor, complete, stamps }, names)
 
   let cells: CellDiff[] = []
   let bytes = 0
@@ -72,6 +73,7 @@ export function mergeBlocks(rows: WritableRows, into: Checkpoint, blocks: Iterab
     ...into,
     vector: into.vector.clone().join(head.vector),
     tombstoneFloor: into.tombstoneFloor.clone().join(head.tombstoneFloor),
+    stamps: joinHistories(into.stamps, head.stamps),
     // The jump: we now have operations that are in no log of ours. A peer that lacks them gets its own diff.
     logFloor: into.logFloor.clone().join(head.vector.beyond(into.vector)),
   }

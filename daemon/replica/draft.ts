@@ -13,6 +13,8 @@ export class Draft {
   /** What the group adds to the node's vector. */
   readonly gained = new Vector()
   bytes = 0
+  /** Whether there is more in it than stamps. */
+  hasWrites = false
 
   constructor(
     rows: Rows,
@@ -36,6 +38,7 @@ export class Draft {
     this.entries.push(entry)
     this.operations.push(operation)
     this.gained.add(entry)
+    this.hasWrites ||= operation.edits.length > 0
     this.bytes += entryBytes(entry)
   }
 }

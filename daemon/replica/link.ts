@@ -25,6 +25,9 @@ export class Link {
   readonly intake: Intake
   readonly liveness: Liveness
   readonly openedAt: number
+  /** How many of our polls the peer has answered. */
+  pollsAnswered = 0
+  #polls = 0
   readonly #pumpSoon: () => void
 
   constructor(
@@ -55,6 +58,13 @@ export class Link {
     const { clock, random } = this.context.env
     this.send(this.liveness.ping(clock.now()))
     this.send(this.progress.open(Math.floor(random() * 2 ** 31)))
+  }
+
+  /** Asks for the peer's progress as of now. Returns a test of whether it has come. */
+  poll(): () => boolean {
+    const number = ++this.#polls
+    this.send({ kind: 'poll' })
+    return () => this.pollsAnswered >= number && this.progress.known
   }
 
   /** Sends what the feed has ready. */

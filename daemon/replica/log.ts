@@ -78,9 +78,9 @@ export class Log implements LogView {
   }
 
   /** Makes entries durable. They stay unseen until `publish`. */
-  write(entries: readonly Entry[]): Promise<void> {
+  write(entries: readonly Entry[], essential: boolean): Promise<void> {
     if (this.#open && this.#open.bytes >= SEGMENT_BYTES) this.#open = undefined
-    return this.storage.append(this.#open?.start ?? this.end, entries)
+    return this.storage.append(this.#open?.start ?? this.end, entries, essential)
   }
 
   publish(entries: readonly Entry[], timeMs: number): void {

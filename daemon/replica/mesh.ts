@@ -1,13 +1,16 @@
 import type { Dot } from '#crdt/dot'
 import type { Refusal } from '#crdt/errors'
+import { brokerRole, Election } from '#overlay/election'
 import { Grafts } from '#overlay/grafts'
 import type { Member, Message, Send } from '#overlay/messages'
 import { Malformed } from '#overlay/shape'
 import { Tree } from '#overlay/tree'
+import { Copies } from './copies.ts'
 import { DiffReceiver } from './diff-receiver.ts'
 import { DiffSender } from './diff-sender.ts'
 import type { Link, LinkContext } from './link.ts'
 import { type LinkListener, Neighbourhood } from './neighbourhood.ts'
+import { Waiters } from './waiters.ts'
 import type { Warnings } from './warnings.ts'
 
 const MISSING_CHECK_MS = 500
@@ -20,11 +23,15 @@ export class Mesh implements LinkListener {
   readonly neighbourhood: Neighbourhood
   readonly diffSender: DiffSender
   readonly diffReceiver: DiffReceiver
+  readonly election: Election
+  readonly copies: Copies
+  /** For conditions on the links and the vector. */
+  readonly waiters: Waiters
   #checkAt = 0
 
   constructor(
     private readonly context: LinkContext,
-    self: Member,
+    private readonly self: Member,
     warnings: Warnings,
   ) {
     const { env, store, committer } = context
@@ -34,6 +41,25 @@ export class Mesh implements LinkListener {
     this.neighbourhood = new Neighbourhood(context, self, this.tree, warnings, this)
     this.diffSender = new DiffSender(env, warn)
     this.diffReceiver = new DiffReceiver(env, committer, warn)
+    this.election = new Election({ id: self.id, peer: self.peer, full: !self.scope }, this.tree)
+    this.election.stand(brokerRole(self.region), true)
+    this.copies = new Copies(env.clock, self, store, () => this.links)
+    this.waiters = new Waiters(env.clock)
+  }
+
+  /** The node id of our region's broker. */
+  get broker(): string {
+    return this.election.winner(brokerRole(this.self.region))?.id ?? this.self.id
+  }
+
+  isBroker(now: number): boolean {
+    return this.election.holds(brokerRole(this.self.region), now)
+  }
+
+  stop(): void {
+    this.copies.stop()
+    this.waiters.expire()
+    this.neighbourhood.stop()
   }
 
   get links(): Iterable<Link> {
@@ -55,8 +81,10 @@ export class Mesh implements LinkListener {
   }
 
   /** The log has grown. */
-  pump(): void {
+  committed(): void {
     for (const link of this.links) link.pump()
+    this.copies.committed()
+    this.waiters.check()
   }
 
   tick(now: number): void {
@@ -68,6 +96,9 @@ export class Mesh implements LinkListener {
       this.grafts.checkMissing(this.context.committer.isBacklogged || this.diffReceiver.progress !== undefined, now)
     }
     this.#reshape(this.tree.tick(now), now)
+    this.#elect(now)
+    this.copies.tick(now)
+    this.waiters.check()
   }
 
   opened(link: Link): void {
@@ -81,6 +112,7 @@ export class Mesh implements LinkListener {
     this.diffSender.wake(link)
     this.diffReceiver.closed(link)
     this.grafts.remove(link.member.peer)
+    this.election.remove(link.member.peer)
     this.#reshape(this.tree.remove(link.member.peer, now), now)
   }
 
@@ -159,6 +191,23 @@ export class Mesh implements LinkListener {
       case 'shuffleReply':
         neighbourhood.run(neighbourhood.membership.receive(peer, message, now))
         break
+      case 'nominate':
+      case 'elected':
+        this.election.receive(peer, message)
+        this.#elect(now)
+        break
+      case 'ask':
+      case 'tell':
+        this.copies.receive(link, message)
+        break
+      case 'poll':
+        link.send(link.progress.announce())
+        link.send({ kind: 'polled' })
+        break
+      case 'polled':
+        link.pollsAnswered++
+        this.waiters.check()
+        break
       case 'twin':
         neighbourhood.warnOfTwin(message.other)
         break
@@ -168,6 +217,11 @@ export class Mesh implements LinkListener {
       default:
         message satisfies never
     }
+  }
+
+  #elect(now: number): void {
+    const peers = [...this.neighbourhood.links.keys()]
+    this.neighbourhood.run(this.election.update(peers, peers.length > 0, now))
   }
 
   /** Sends what the tree said, then opens and closes feeds to match it. */

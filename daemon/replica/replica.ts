@@ -1,7 +1,8 @@
-import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import { Reader } from '#crdt/read'
+import type { Attempt } from '#crdt/receipt'
 import { HOW_TO_RECOVER } from '#crdt/rows'
+import { isStamped } from '#crdt/stamps'
 import { valueBytes } from '#crdt/value'
 import type { Write } from '#crdt/write'
 import type { Contact, Member } from '#overlay/messages'
@@ -11,9 +12,11 @@ import type { Draft } from './draft.ts'
 import type { Environment } from './environment.ts'
 import type { OperationCounts } from './intake.ts'
 import { Mesh } from './mesh.ts'
+import { Sessions } from './sessions.ts'
+import { Stamper } from './stamper.ts'
 import { Store } from './store.ts'
 import { Warnings } from './warnings.ts'
-import { Writer } from './writer.ts'
+import { type Committed, Writer } from './writer.ts'
 
 const TICK_MS = 100
 /** A tick this late means that we were frozen, and that our neighbours' silence is our own doing. */
@@ -34,32 +37,39 @@ export class Replica {
   readonly store: Store
   readonly committer: Committer
   readonly writer: Writer
+  readonly stamper: Stamper
+  readonly sessions: Sessions
   readonly mesh: Mesh
+  readonly collector: Collector
   readonly warnings: Warnings
   readonly operations: OperationCounts = { received: 0, duplicates: 0 }
   readonly observers = new Set<CommitObserver>()
-  readonly collector: Collector
-  #hasPeers: boolean
+  /** While set, the node takes no new work from clients, and tells them this. */
+  closedBecause: string | undefined
+  /** Whether there are other nodes, as far as this one has ever known. */
+  hasPeers: boolean
   #tickedAt: number
   #cancelTick = (): void => {}
-  #stopping = false
 
   constructor(
     readonly env: Environment,
     readonly options: ReplicaOptions,
   ) {
-    const { id, name, region, addresses, seeds, contacts } = options
-    this.self = { id, name, region, addresses, peer: env.newId() }
+    const { id, name, region, addresses, scope, seeds, contacts } = options
+    this.self = { id, name, region, addresses, scope, peer: env.newId() }
     this.warnings = new Warnings(env)
     this.store = new Store(env, (segment) => this.#warnOfLogDamage(segment))
     this.committer = new Committer(env, this.store, { committed: (...commit) => this.#committed(...commit) })
     this.writer = new Writer(env, this.committer)
+    this.stamper = new Stamper(this.store, this.writer)
+    this.sessions = new Sessions(env.clock, this.store, this.stamper)
     this.mesh = new Mesh(this, this.self, this.warnings)
-    this.#hasPeers = seeds.length + contacts.length > 0
-    this.collector = new Collector(env, options, this.store, this.committer, {
+    this.hasPeers = seeds.length + contacts.length > 0
+    this.collector = new Collector(env, options, this, {
       neededPosition: () =>
         Math.min(...Array.from(this.mesh.links, (link) => link.feed.position ?? Number.POSITIVE_INFINITY)),
-      isShared: (dot) => !this.#hasPeers || this.mesh.isConfirmed(dot),
+      isShared: (dot) => !this.hasPeers || (this.mesh.isConfirmed(dot) && isStamped(this.store.stamps, dot)),
+      isCaretaker: () => this.mesh.tree.isRoot,
     })
     this.#tickedAt = env.clock.now()
   }
@@ -71,38 +81,47 @@ export class Replica {
 
   /** Finishes the writes in progress, and says goodbye to the neighbours. */
   async stop(): Promise<void> {
-    this.#stopping = true
+    this.closedBecause = 'This node is shutting down. Use another one.'
+    this.sessions.waiters.expire()
     await this.committer.settled()
     this.#cancelTick()
-    this.mesh.neighbourhood.stop()
+    this.mesh.stop()
   }
 
-  /** Applies `writes` as one atomic batch. Resolves once it is durable and visible. */
-  write(writes: readonly Write[]): Promise<Dot> {
-    if (this.#stopping) return Promise.reject(new Refusal('draining', 'This node is shutting down. Use another one.'))
+  checkOpen(): void {
+    if (this.closedBecause) throw new Refusal('draining', this.closedBecause)
+  }
+
+  /**
+   * Applies `writes` as one atomic batch. Resolves, once that is durable and visible, to its operation. If
+   * `attempt` has been carried out before, nothing is applied, and it resolves to the earlier operation.
+   */
+  async write(writes: readonly Write[], attempt?: Attempt): Promise<Committed> {
+    this.checkOpen()
     const bytes = writes.reduce((sum, write) => sum + 64 + ('value' in write ? valueBytes(write.value) : 0), 0)
-    return this.writer.commit(bytes, (batch) => {
-      for (const write of writes) batch.add(write)
-    })
+    return this.writer.commit({ bytes }, (batch) => batch.addAll(writes, attempt))
   }
 
-  /** All that `look` reads comes from one causal cut. */
+  /** Reads outside any session. All that `look` reads comes from one causal cut. */
   read<T>(look: (reader: Reader) => T): T {
     return look(new Reader(this.store))
   }
 
   #committed(draft: Draft | undefined, elapsedMs: number): void {
     for (const observer of this.observers) observer(draft, elapsedMs)
-    this.mesh.pump()
+    this.mesh.committed()
+    this.stamper.committed(draft)
+    this.sessions.waiters.check()
   }
 
   #tick(): void {
     const now = this.env.clock.now()
     if (now - this.#tickedAt > FROZEN_MS) for (const link of this.mesh.links) link.liveness.heard(now)
     this.#tickedAt = now
-    this.#hasPeers ||= this.mesh.neighbourhood.links.size > 0
+    this.hasPeers ||= this.mesh.neighbourhood.links.size > 0
     this.mesh.tick(now)
-    this.collector.tick(now)
+    if (!this.closedBecause) this.stamper.tick(this.mesh.isBroker(now), now)
+    if (!this.closedBecause) this.collector.tick(now)
     const trouble = this.committer.diskTrouble
     if (trouble) this.warnings.raise(trouble.code, trouble.message, 2 * TICK_MS)
     this.#cancelTick = this.env.clock.after(TICK_MS, () => this.#tick())

@@ -16,8 +16,11 @@ export interface Storage {
 export interface LogStorage {
   /** The segments, by their first position, in order. */
   list(): number[]
-  /** Adds one record, whole or not at all. One append runs at a time, and never to an earlier segment. */
-  append(segment: number, entries: readonly Entry[]): Promise<void>
+  /**
+   * Adds one record, whole or not at all. One append runs at a time, and never to an earlier segment.
+   * An `essential` one may use the space that is held in reserve.
+   */
+  append(segment: number, entries: readonly Entry[], essential?: boolean): Promise<void>
   /** The entries before any damage. A record torn by a power cut is not damage: it was never acknowledged. */
   read(segment: number): { readonly entries: Entry[]; readonly damaged: boolean }
   /** Makes a segment from an earlier run durable: a killed process may have left it in the kernel's cache. */
@@ -38,8 +41,12 @@ export interface CellStorage extends Rows {
   stage(): Stage
 }
 
-/** `buried`: when the row was last stored with a tombstone. */
-export type Mark = 'buried'
+/**
+ * Rows are marked with when they were last stored, if they hold a tombstone (`buried`), a receipt (`received`),
+ * or a part of a counter that no longer adds to it (`spent`).
+ */
+export const MARKS = ['buried', 'received', 'spent'] as const
+export type Mark = (typeof MARKS)[number]
 
 /** A diff on its way out. It lies in a file, so that a slow peer pins no snapshot of the database. */
 export interface Spool {

@@ -1,7 +1,9 @@
 import type { CellId } from '#crdt/cell-id'
+import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import { Layer } from '#crdt/layer'
 import type { Row, Rows, WritableRows } from '#crdt/rows'
+import { type StampHistory, shorten, withStamp } from '#crdt/stamps'
 import { Vector } from '#crdt/vector'
 import { operationOf } from '#overlay/entry'
 import type { Checkpoint } from './checkpoint.ts'
@@ -11,6 +13,8 @@ import { Log } from './log.ts'
 
 /** A checkpoint starts at either size. They bound memory, and the replay after a crash. */
 const CHECKPOINT = { rows: 16_384, bytes: 8 * 2 ** 20 }
+/** A key's frontier is shortened beyond this, so that a counter with many writers stays cheap to read. */
+const FRONTIER_DOTS = { most: 16, shortened: 4 }
 
 /**
  * A node's state. The log is the truth. The cells on disk reflect it up to the last checkpoint, and the
@@ -21,6 +25,9 @@ export class Store implements Rows {
   /** The dots that this node has applied and made durable. */
   readonly vector = new Vector()
   readonly tombstoneFloor = new Vector()
+  /** Rises with the tombstone floor. */
+  floorVersion = 0
+  stamps: StampHistory = []
   readonly log: Log
   /** When the oldest change that no checkpoint has begun to save was made. */
   dirtySince: number | undefined
@@ -71,9 +78,18 @@ export class Store implements Rows {
   }
 
   /** For changes that need no log entry, since losing them in a crash is harmless. No draft may be open. */
-  unlogged(): WritableRows {
-    this.dirtySince ??= this.env.clock.now()
-    return this.#recent
+  readonly unlogged: WritableRows = {
+    get: (id) => this.get(id),
+    scan: (prefix, after) => this.scan(prefix, after),
+    set: (id, row) => {
+      this.dirtySince ??= this.env.clock.now()
+      this.#recent.set(id, row)
+    },
+  }
+
+  raiseTombstoneFloor(dots: Iterable<Dot>): void {
+    for (const dot of dots) this.tombstoneFloor.add(dot)
+    this.floorVersion++
   }
 
   /** Saves the changes in memory. No draft may be open at the call; later ones go on while it runs. */
@@ -85,6 +101,7 @@ export class Store implements Rows {
       tombstoneFloor: this.tombstoneFloor.clone(),
       logFloor: this.log.floor,
       segments: this.log.seal(),
+      stamps: this.stamps,
     }
     const saving = this.#recent
     const savingBytes = this.#recentBytes
@@ -117,15 +134,25 @@ export class Store implements Rows {
     }
     this.#recent = new Layer(cells)
     this.#recentBytes = 0
+    this.stamps = checkpoint.stamps
     if (this.log.end > checkpoint.position) this.#absorb(draft)
     this.vector.join(checkpoint.vector).join(draft.gained)
-    this.tombstoneFloor.join(checkpoint.tombstoneFloor)
+    this.raiseTombstoneFloor(checkpoint.tombstoneFloor.dots())
     this.log.raiseFloor(checkpoint.logFloor)
   }
 
   #absorb(draft: Draft): void {
-    this.#recent.absorb(draft.rows)
+    for (const operation of draft.operations) {
+      if (operation.stamp) this.stamps = withStamp(this.stamps, operation, operation.stamp)
+    }
+    for (const [id, row] of draft.rows.changes) this.#recent.set(id, this.#condense(row))
     this.#recentBytes += draft.bytes
     this.dirtySince ??= this.env.clock.now()
+  }
+
+  #condense(row: Row): Row {
+    if (!row.summary || row.summary.frontier.length <= FRONTIER_DOTS.most) return row
+    const frontier = shorten(this.stamps, row.summary.frontier, FRONTIER_DOTS.shortened)
+    return { ...row, summary: { ...row.summary, frontier } }
   }
 }

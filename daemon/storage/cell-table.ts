@@ -5,7 +5,7 @@ import { DAMAGED, EMPTY, type Row, type Rows } from '#crdt/rows'
 import { bytes, decode, encode, int, optional, struct, type TypeOf, text } from '#overlay/shape'
 import { type Database, openDatabase, type Statement } from '../compat.ts'
 import { type Checkpoint, checkpoint, FIRST_CHECKPOINT } from '../replica/checkpoint.ts'
-import type { Mark } from '../replica/storage.ts'
+import { MARKS, type Mark } from '../replica/storage.ts'
 import { damaged, explain, isCorruption } from './disk.ts'
 import { marksOf, row } from './row-format.ts'
 
@@ -17,10 +17,17 @@ const SCHEMA = `
   PRAGMA auto_vacuum = INCREMENTAL;
   PRAGMA journal_mode = WAL;
   BEGIN;
-  CREATE TABLE cells (id TEXT NOT NULL UNIQUE, buried INTEGER, crc INTEGER NOT NULL, data BLOB NOT NULL);
-  CREATE INDEX cells_buried ON cells (buried) WHERE buried IS NOT NULL;
+  CREATE TABLE cells (
+    id TEXT NOT NULL UNIQUE, ${MARKS.map((mark) => `${mark} INTEGER`).join(', ')}, crc INTEGER NOT NULL, data BLOB NOT NULL
+  );
+  ${MARKS.map((mark) => `CREATE INDEX cells_${mark} ON cells (${mark}) WHERE ${mark} IS NOT NULL;`).join('\n')}
   CREATE TABLE checkpoint (only INTEGER PRIMARY KEY, crc INTEGER NOT NULL, data BLOB NOT NULL);
   COMMIT;`
+
+const COLUMNS = [...MARKS, 'crc', 'data']
+const UPSERT = `
+  INSERT INTO cells VALUES (?, ${COLUMNS.map(() => '?')})
+  ON CONFLICT (id) DO UPDATE SET ${COLUMNS.map((column) => `${column} = excluded.${column}`)}`
 
 const SETTINGS = `
   PRAGMA busy_timeout = 10000;
@@ -31,11 +38,17 @@ const SETTINGS = `
 const PAGE = { first: 16, most: 512, inlineBytes: 8192 }
 
 /** A row as it goes to the thread that writes it. Without `data`, it is to be deleted. */
-export const storedRow = struct({ id: text, data: optional(bytes), buried: optional(int) })
+export const storedRow = struct({
+  id: text,
+  data: optional(bytes),
+  buried: optional(int),
+  received: optional(int),
+  spent: optional(int),
+})
 export type StoredRow = TypeOf<typeof storedRow>
 
 export function toStored(id: CellId, value: Row, timeMs: number): StoredRow {
-  return value === EMPTY ? { id } : { id, data: encode(row, value), ...marksOf(value, timeMs) }
+  return value === EMPTY ? { id } : { id, data: encode(row, value), ...marksOf(id, value, timeMs) }
 }
 
 /** One connection to the database of cells. Each thread opens its own. */
@@ -106,19 +119,10 @@ export class CellTable implements Rows {
     }
   }
 
-  put({ id, data, buried }: StoredRow): void {
-    if (!data) {
-      this.#statement('DELETE FROM cells WHERE id = ?').run(id)
-      return
-    }
-    this.#statement(`
-      INSERT INTO cells VALUES (?, ?, ?, ?)
-      ON CONFLICT (id) DO UPDATE SET buried = excluded.buried, crc = excluded.crc, data = excluded.data`).run(
-      id,
-      buried ?? null,
-      checksum(id, data),
-      data,
-    )
+  put(stored: StoredRow): void {
+    const { id, data } = stored
+    if (data) this.#statement(UPSERT).run(id, ...MARKS.map((mark) => stored[mark] ?? null), checksum(id, data), data)
+    else this.#statement('DELETE FROM cells WHERE id = ?').run(id)
   }
 
   checkpoint(): Checkpoint {

@@ -1,6 +1,7 @@
 /** The work on the database that takes too long for the event loop. It runs in a worker thread. */
 import { closeSync, openSync, writeFileSync } from 'node:fs'
-import type { WritableRows } from '#crdt/rows'
+import { type CellId, isHead } from '#crdt/cell-id'
+import type { Row, WritableRows } from '#crdt/rows'
 import { decode, encode, list, vector } from '#overlay/shape'
 import { checkpoint } from '../replica/checkpoint.ts'
 import { diffBlocks, mergeBlocks } from '../replica/diff-format.ts'
@@ -43,13 +44,21 @@ export const jobs = {
   },
 
   merge({ table, onProgress }: JobContext, path: string, offset: number, timeMs: number): void {
+    // Each field that is merged changes its key's head, so the last head stays in memory until the next.
+    let head: readonly [CellId, Row] | undefined
+    const put = (id: CellId, row: Row): void => table.put(toStored(id, row, timeMs))
     const rows: WritableRows = {
-      get: (id) => table.get(id),
+      get: (id) => (id === head?.[0] ? head[1] : table.get(id)),
       scan: (prefix, after) => table.scan(prefix, after),
-      set: (id, row) => table.put(toStored(id, row, timeMs)),
+      set(id, row) {
+        if (head && isHead(id) && id !== head[0]) put(...head)
+        if (isHead(id)) head = [id, row]
+        else put(id, row)
+      },
     }
     table.transaction('IMMEDIATE', () => {
       const merged = mergeBlocks(rows, table.checkpoint(), readRecords(path, offset, onProgress))
+      if (head) put(...head)
       table.putCheckpoint(encode(checkpoint, merged))
     })
   },

@@ -13,12 +13,14 @@ import {
 } from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
+import { Refusal } from '#crdt/errors'
 import { type Entry, entry } from '#overlay/entry'
 import { decode, encode, list, Malformed, Nicknames } from '#overlay/shape'
 import { errorCode } from '../failure.ts'
 import type { LogStorage } from '../replica/storage.ts'
 import { explain, syncPath } from './disk.ts'
 import { BadRecord, readRecords, toRecord } from './records.ts'
+import { Reserve } from './reserve.ts'
 
 const syncData = promisify(fdatasync)
 const syncAll = promisify(fsync)
@@ -40,11 +42,13 @@ interface OpenSegment {
  */
 export class SegmentFiles implements LogStorage {
   readonly #directoryFd: number
+  readonly #reserve: Reserve
   #open: OpenSegment | undefined
 
   constructor(private readonly directory: string) {
     mkdirSync(directory, { recursive: true, mode: 0o700 })
     this.#directoryFd = openSync(directory, 'r')
+    this.#reserve = new Reserve(join(directory, 'reserve'))
   }
 
   list(): number[] {
@@ -61,8 +65,18 @@ export class SegmentFiles implements LogStorage {
       .map((name) => join(this.directory, name))
   }
 
-  async append(start: number, entries: readonly Entry[]): Promise<void> {
+  async append(start: number, entries: readonly Entry[], essential = false): Promise<void> {
     const record = toRecord(encode(group, entries, new Nicknames()))
+    try {
+      await this.#append(start, record)
+      if (!essential) this.#reserve.refill()
+    } catch (error) {
+      if (!(error instanceof Refusal && essential && this.#reserve.release())) throw error
+      await this.append(start, entries, true)
+    }
+  }
+
+  async #append(start: number, record: Buffer): Promise<void> {
     let segment: OpenSegment | undefined
     try {
       segment = this.#openSegment(start)

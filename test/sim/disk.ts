@@ -81,7 +81,7 @@ export class Disk {
     for (const [id, row] of changes) {
       this.rows.set(id, row)
       if (row === EMPTY) this.marks.delete(id)
-      else this.marks.set(id, marksOf(row, timeMs))
+      else this.marks.set(id, marksOf(id, row, timeMs))
     }
     // Through its encoding, so that nothing in it is shared with the replica.
     this.checkpoint = decode(checkpoint, encode(checkpoint, next))

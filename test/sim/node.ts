@@ -14,7 +14,12 @@ import type { World } from './world.ts'
 
 const EPOCH_MS = Date.UTC(2030, 0, 1)
 
-export const DEFAULTS = { logRetentionMs: 3_600_000, logMaxBytes: 64 * 2 ** 20, tombstoneRetentionMs: 7 * 86_400_000 }
+export const DEFAULTS = {
+  logRetentionMs: 3_600_000,
+  retryWindowMs: 3_600_000,
+  logMaxBytes: 64 * 2 ** 20,
+  tombstoneRetentionMs: 7 * 86_400_000,
+}
 
 /** A device: a disk that lasts, and a process that runs the shipped replica under the checker's eye. */
 export class SimNode implements Host {

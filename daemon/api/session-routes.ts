@@ -1,0 +1,45 @@
+import * as z from 'zod/mini'
+import { drain, standing } from '../replica/handover.ts'
+import { json, type Route, route } from './route.ts'
+import { SessionCall, sessionQuery, writeQuery } from './session.ts'
+
+const DEFAULT_DRAIN_MS = 30_000
+
+export const sessionRoutes: Route[] = [
+  route({
+    method: 'POST',
+    path: '/v1/session/attach',
+    summary: "Wait until this node has the session's past",
+    query: z.object(sessionQuery),
+    async handle(request, services) {
+      const call = new SessionCall(request, services)
+      const waitedMs = await call.attach()
+      await call.fold()
+      return json({ waitedMs: Math.ceil(waitedMs) })
+    },
+  }),
+  route({
+    method: 'POST',
+    path: '/v1/wait',
+    summary: 'Wait until other nodes have all that this one has, and it has all that its neighbours have',
+    query: z.object(writeQuery),
+    async handle(request, services) {
+      const call = new SessionCall(request, services)
+      await call.attach()
+      await call.fold()
+      const result = await standing(services.replica, request.query.copies, call.leftMs)
+      return { ...json(result), status: result.caughtUp && result.copies >= result.wanted ? 200 : 202 }
+    },
+  }),
+  route({
+    method: 'POST',
+    path: '/v1/drain',
+    summary: 'Refuse new work, hand everything to a peer, leave the overlay and exit',
+    query: z.object(sessionQuery),
+    async handle({ query }, services) {
+      await drain(services.replica, query.timeout ?? DEFAULT_DRAIN_MS)
+      services.exit()
+      return json({ drained: true })
+    },
+  }),
+]

@@ -1,0 +1,113 @@
+import { createHash } from 'node:crypto'
+import * as z from 'zod/mini'
+import type { Dot } from '#crdt/dot'
+import { Refusal } from '#crdt/errors'
+import type { Reader } from '#crdt/read'
+import { type Attempt, REQUEST_HASH_BYTES } from '#crdt/receipt'
+import { bucketOf } from '#crdt/scope'
+import { formatToken, parseToken } from '#crdt/token'
+import { Vector } from '#crdt/vector'
+import type { Write } from '#crdt/write'
+import { MAX_COPIES } from '../replica/copies.ts'
+import { json, type Reply, type Request } from './route.ts'
+import { count, duration } from './schemas.ts'
+import type { Services } from './services.ts'
+
+const DEFAULT_TIMEOUT_MS = 5000
+const MAX_IDEMPOTENCY_KEY = 1024
+
+/** The query parameters of every route that carries a session, and of those that write. */
+export const sessionQuery = { timeout: z.optional(duration) }
+export const writeQuery = { ...sessionQuery, copies: z.optional(count(1, MAX_COPIES)) }
+
+type SessionRequest = Request<{ readonly timeout?: number | undefined; readonly copies?: number | undefined }, unknown>
+
+/** One request's part in a session. From its making on, the reply carries a token, whatever the outcome. */
+export class SessionCall {
+  readonly past: readonly Dot[]
+  readonly #deadline: number
+
+  constructor(
+    private readonly request: SessionRequest,
+    private readonly services: Services,
+  ) {
+    const { replica, cluster } = services
+    const header = request.incoming.headers['coppice-session']
+    const token = header ? parseToken(String(header)) : { cluster, dots: [] }
+    if (token.cluster !== cluster) {
+      throw new Refusal(
+        'invalid',
+        'The session token is from another cluster. Use a node of that one, or start anew with "coppice session reset".',
+        { cluster },
+      )
+    }
+    this.past = token.dots
+    this.#deadline = replica.env.clock.now() + (request.query.timeout ?? DEFAULT_TIMEOUT_MS)
+    this.#answerWith(token.dots)
+  }
+
+  get leftMs(): number {
+    return this.#deadline - this.services.replica.env.clock.now()
+  }
+
+  /** Waits for the session's past, and returns how long that took. */
+  async attach(): Promise<number> {
+    const { replica } = this.services
+    replica.checkOpen()
+    const waitedMs = await replica.sessions.attach(this.past, this.leftMs).finally(() => replica.checkOpen())
+    this.services.attached(waitedMs)
+    return waitedMs
+  }
+
+  /** Replaces a list of tokens by one. */
+  async fold(seen = Vector.of(this.past)): Promise<void> {
+    this.#answerWith(await this.services.replica.sessions.tokenFor(seen))
+  }
+
+  /** The token covers what `look` saw even if it refuses, since "not found" must not be undone either. */
+  async read<T>(look: (reader: Reader) => T): Promise<T> {
+    await this.attach()
+    const seen = Vector.of(this.past)
+    try {
+      return this.services.replica.sessions.read(seen, look)
+    } finally {
+      await this.fold(seen)
+    }
+  }
+
+  /** `content` is all that tells this request from another with the same idempotency key. */
+  async write(writes: readonly Write[], content: ReadonlyArray<string | Uint8Array>): Promise<Reply> {
+    const { replica } = this.services
+    const attempt = this.#attempt(content)
+    await this.attach()
+    // The client has given up, and may since have written something newer through another node.
+    if (this.request.incoming.socket.destroyed) throw new Refusal('invalid', 'The request broke off. Send it again.')
+    const dot = await replica.write(writes, attempt)
+    // A new operation follows all of the session's past. One from an earlier attempt may not.
+    await this.fold(Vector.of(dot.repeated ? [...this.past, dot] : [dot]))
+
+    const wanted = this.request.query.copies ?? 1
+    if (wanted === 1) return json({ copies: 1 })
+    const buckets = [...new Set(writes.map(({ key }) => bucketOf(key)))]
+    const copies = await replica.mesh.copies.gather(Vector.of([dot]), buckets, wanted, this.leftMs)
+    if (copies >= wanted) return json({ copies })
+    const detail = `The write stands, but only ${copies} of ${wanted} nodes have confirmed it so far. "coppice wait --copies ${wanted}" waits for more.`
+    return { ...json({ code: 'copies_pending', copies, detail }), status: 202 }
+  }
+
+  #attempt(content: ReadonlyArray<string | Uint8Array>): Attempt | undefined {
+    const key = this.request.incoming.headers['idempotency-key']
+    if (key === undefined) return undefined
+    if (key.length === 0 || key.length > MAX_IDEMPOTENCY_KEY) {
+      throw new Refusal('invalid', `An Idempotency-Key has 1 to ${MAX_IDEMPOTENCY_KEY} characters. A UUID will do.`)
+    }
+    const hash = createHash('sha256')
+    for (const part of content) hash.update(`${part.length} `).update(part)
+    const id = createHash('sha256').update(String(key)).digest('base64url').slice(0, 16)
+    return { id, requestHash: hash.digest().subarray(0, REQUEST_HASH_BYTES) }
+  }
+
+  #answerWith(dots: readonly Dot[]): void {
+    this.request.headers['Coppice-Session'] = formatToken({ cluster: this.services.cluster, dots })
+  }
+}

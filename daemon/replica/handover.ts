@@ -1,0 +1,54 @@
+import { Refusal } from '#crdt/errors'
+import { Vector } from '#crdt/vector'
+import type { Replica } from './replica.ts'
+
+export interface Standing {
+  /** How many nodes, this one included, are known to have all that this one had when asked. */
+  readonly copies: number
+  readonly wanted: number
+  /** Whether this node has all that its neighbours had when asked. A node that is cut off cannot know. */
+  readonly caughtUp: boolean
+  readonly neighbours: number
+}
+
+/** Answers "is my data safe, and am I caught up?", waiting up to `timeoutMs` for yes. */
+export async function standing(replica: Replica, asked: number | undefined, timeoutMs: number): Promise<Standing> {
+  const wanted = asked ?? (replica.hasPeers ? 2 : 1)
+  const [copies, caughtUp] = await Promise.all([copiesOfAll(replica, wanted, timeoutMs), catchUp(replica, timeoutMs)])
+  return { copies, wanted, caughtUp, neighbours: replica.mesh.neighbourhood.links.size }
+}
+
+/** Stops taking work, and waits until another node has all of ours. If none does in time, the node goes on. */
+export async function drain(replica: Replica, timeoutMs: number): Promise<void> {
+  replica.checkOpen()
+  replica.closedBecause = 'This node is draining. Use another one.'
+  replica.sessions.waiters.expire()
+  await replica.committer.settled()
+  if (replica.store.vector.size === 0 || (await copiesOfAll(replica, 2, timeoutMs)) === 2) return
+  replica.closedBecause = undefined
+  throw new Refusal(
+    'session_behind',
+    "No peer confirmed in time that it has all of this node's data, so the node goes on serving. Connect a peer, or " +
+      'allow a longer --timeout. To stop regardless, send SIGTERM: the data stays on its disk.',
+  )
+}
+
+function copiesOfAll({ mesh, store, self }: Replica, wanted: number, timeoutMs: number): Promise<number> {
+  return mesh.copies.gather(store.vector.clone(), self.scope, wanted, timeoutMs)
+}
+
+async function catchUp(replica: Replica, timeoutMs: number): Promise<boolean> {
+  const { mesh, store, env } = replica
+  const deadline = env.clock.now() + timeoutMs
+  const until = (condition: () => boolean): Promise<boolean> =>
+    mesh.waiters.until(condition, deadline - env.clock.now())
+  if (!replica.hasPeers) return true
+  while (await until(() => mesh.neighbourhood.links.size > 0)) {
+    const polls = Array.from(mesh.links, (link) => ({ link, isAnswered: link.poll() }))
+    if (!(await until(() => polls.every(({ link, isAnswered }) => isAnswered() || !link.channel.isOpen)))) break
+    const answered = polls.filter(({ isAnswered }) => isAnswered())
+    const theirs = answered.reduce((all, { link }) => all.join(link.progress.confirmed), new Vector())
+    if (answered.length > 0) return until(() => store.vector.coversAll(theirs))
+  }
+  return false
+}

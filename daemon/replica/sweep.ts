@@ -1,0 +1,42 @@
+import type { CellId } from '#crdt/cell-id'
+import type { Environment } from './environment.ts'
+import type { Mark } from './storage.ts'
+
+const ROUND_MS = { least: 200, most: 600_000 }
+
+/** How often to look, so that a retention is met to within a fraction of itself. */
+export function roundMs(retentionMs: number): number {
+  return Math.min(ROUND_MS.most, Math.max(ROUND_MS.least, retentionMs / 8))
+}
+
+/** Now and then, visits the stored rows whose mark has reached an age, a page at a time. */
+export class Sweep {
+  #dueAt = 0
+  #running = false
+
+  constructor(
+    private readonly env: Environment,
+    private readonly mark: Mark,
+    private readonly ageMs: number,
+    private readonly visit: (ids: readonly CellId[]) => Promise<unknown>,
+  ) {}
+
+  tick(now: number): void {
+    if (now >= this.#dueAt && !this.#running) void this.#run()
+  }
+
+  async #run(): Promise<void> {
+    this.#running = true
+    const { clock, storage } = this.env
+    // Marks in the future date from before the clock was set back.
+    const ranges = [
+      [Number.MIN_SAFE_INTEGER, clock.timeMs() - this.ageMs],
+      [clock.timeMs() + this.ageMs, Number.MAX_SAFE_INTEGER],
+    ] as const
+    for (const [fromMs, untilMs] of ranges) {
+      for (const page of storage.cells.marked(this.mark, fromMs, untilMs)) await this.visit(page)
+    }
+    this.#dueAt = clock.now() + roundMs(this.ageMs)
+    this.#running = false
+  }
+}

@@ -1,0 +1,43 @@
+import { randomBytes } from 'node:crypto'
+import { appendFileSync, statSync, truncateSync } from 'node:fs'
+import { Refusal } from '#crdt/errors'
+import { explain } from './disk.ts'
+
+/** Enough for some ten thousand local stamps. */
+const RESERVE_BYTES = 512 * 1024
+const STEP_BYTES = 8 * 1024
+const RETRY_MS = 5000
+
+/** A file that only takes up room. A read may need a stamp, so a full disk must still be able to write one. */
+export class Reserve {
+  #size: number
+  #retryAt = 0
+
+  constructor(private readonly path: string) {
+    this.#size = this.#measure()
+  }
+
+  /** Gives a little back to the disk, and says whether there was any. */
+  release(): boolean {
+    if (this.#size === 0) return false
+    this.#size = Math.max(0, this.#size - STEP_BYTES)
+    truncateSync(this.path, this.#size)
+    return true
+  }
+
+  refill(): void {
+    if (this.#size >= RESERVE_BYTES || performance.now() < this.#retryAt) return
+    try {
+      // Random, so that a compressing file system has to find room for it too.
+      appendFileSync(this.path, randomBytes(RESERVE_BYTES - this.#size), { mode: 0o600 })
+    } catch (error) {
+      if (!(explain(error) instanceof Refusal)) throw error
+      this.#retryAt = performance.now() + RETRY_MS
+    }
+    this.#size = this.#measure()
+  }
+
+  #measure(): number {
+    return statSync(this.path, { throwIfNoEntry: false })?.size ?? 0
+  }
+}
