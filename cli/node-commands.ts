@@ -16,9 +16,12 @@ export function addNodeCommands(program: Command): void {
   })
 
   clientCommand(program, 'peers', "list the node's neighbours").action(async (flags: CommonFlags) => {
-    const { neighbours } = await fetchStatus(flags)
+    const { neighbours, warnings } = await fetchStatus(flags)
     if (flags.json) return printJson(neighbours)
-    if (neighbours.length === 0) return warn('This node has no neighbours. "coppice invite" lets another device join.')
+    if (neighbours.length === 0) {
+      const isolation = warnings.find(({ code }) => code === 'isolated')?.detail
+      return warn(isolation ?? 'This node has no neighbours. "coppice invite" lets another device join.')
+    }
     const rows = neighbours.map(({ id, name, link, rttMs, addresses }) => [
       id,
       name,
@@ -48,7 +51,7 @@ async function invite(flags: CommonFlags): Promise<void> {
   )
   if (reply.addresses.every((address) => isLoopback(parseAddress(address)?.host ?? ''))) {
     warn(
-      'This node listens on loopback, so the invite works only on this machine. For other devices, start it with --listen 0.0.0.0:7420.',
+      'The invite names only loopback addresses, so it works only on this machine. For other devices, start a node with --listen 0.0.0.0:7420.',
     )
   }
   await (flags.json ? printJson(reply) : print(reply.invite))

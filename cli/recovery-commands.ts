@@ -1,10 +1,11 @@
-import { createWriteStream, existsSync } from 'node:fs'
+import { createWriteStream, existsSync, statSync } from 'node:fs'
 import { open, rename, rm, stat } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { pipeline } from 'node:stream/promises'
 import { type Command, Option } from 'commander'
 import { CoppiceError } from '#daemon/client/errors'
 import { unreachable } from '#daemon/client/http'
+import { Failure } from '#daemon/failure'
 import type { CheckReport } from '#daemon/storage/check'
 import { layoutOf } from '#daemon/storage/layout'
 import { formatSize } from '#daemon/units'
@@ -38,6 +39,8 @@ export function addRecoveryCommands(program: Command): void {
 }
 
 async function backup(file: string, flags: CommonFlags): Promise<void> {
+  if (statSync(file, { throwIfNoEntry: false })?.isDirectory())
+    throw new Failure('usage', `${file} is a directory. Name a file in it.`)
   // An earlier backup stays in place until the new one is whole.
   const draft = `${file}.${process.pid}.part`
   try {
@@ -66,7 +69,9 @@ async function check(flags: CommonFlags): Promise<void> {
   ).catch(async (error) => {
     const directory = namedDirectory(flags) ?? (flags.api || process.env.COPPICE_API ? undefined : defaultDirectory())
     const stopped = error instanceof CoppiceError && (error.code === 'unreachable' || error.code === 'draining')
-    if (!stopped || !directory || !existsSync(layoutOf(directory).manifest)) throw error
+    if (!stopped || !directory) throw error
+    if (!existsSync(layoutOf(directory).manifest))
+      throw new Failure('usage', `${directory} holds no node. Name its directory with --dir.`)
     return (await import('#daemon/storage/check')).checkDirectory(directory)
   })
   const rows = [
@@ -76,7 +81,6 @@ async function check(flags: CommonFlags): Promise<void> {
     ...report.problems.map((problem) => ['problem', problem]),
   ]
   await (flags.json ? printJson(report) : print(table(rows)))
-  if (report.ok) return
-  warn(`Stored data is damaged. ${report.advice}`)
-  process.exitCode = EXIT.other
+  if (report.advice) warn(report.ok ? report.advice : `Stored data is damaged. ${report.advice}`)
+  if (!report.ok) process.exitCode = EXIT.other
 }

@@ -67,6 +67,10 @@ export async function withNode<T>(flags: CommonFlags, work: (connection: Connect
   if (id) caller.expectedIds.set(caller.current, id)
   try {
     return await work({ client: new Client(caller), caller })
+  } catch (error) {
+    const directory = namedDirectory(flags)
+    const isDead = error instanceof CoppiceError && error.message.startsWith('No node is running')
+    throw isDead && directory ? notRunningIn(directory) : error
   } finally {
     caller.close()
   }
@@ -129,8 +133,12 @@ function findNode(flags: CommonFlags): { api: string; token?: string | undefined
     throw fileFailure('read', directory, error)
   }
   if (running || !named) return running ?? { api: DEFAULT_API }
-  throw new CoppiceError(
+  throw notRunningIn(named)
+}
+
+function notRunningIn(directory: string): CoppiceError {
+  return new CoppiceError(
     'unreachable',
-    `No node is running in ${named}. Start one with "coppice start --dir ${named}".`,
+    `No node is running in ${directory}. Start one with "coppice start --dir ${directory}".`,
   )
 }

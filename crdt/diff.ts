@@ -1,4 +1,4 @@
-import type { Cell, Sibling } from './cell.ts'
+import { type Cell, isLive, type Sibling } from './cell.ts'
 import { type CellId, isReceipt } from './cell-id.ts'
 import type { Dot } from './dot.ts'
 import { compareText } from './key.ts'
@@ -38,11 +38,21 @@ export interface Merge {
   readonly complete: boolean
 }
 
-/** Keeps a sibling that both sides have, or that the other side has never seen. */
+/**
+ * Keeps a sibling that both sides have, or that the other side has never seen.
+ *
+ * It also keeps our tombstones. Which of two concurrent deletes leaves one depends on their order, so the
+ * other side may lack ours without having collected it. Only collection may drop a tombstone, because only
+ * that raises the floor which tells later diffs to be complete.
+ */
 export function mergeCell(cell: Cell, { fresh, standing }: Omit<CellDiff, 'id'>, { ours, theirs }: Merge): Cell {
   const isSame = (sibling: Sibling) => (other: Dot) => other.origin === sibling.origin && other.seq === sibling.seq
-  const kept = cell.filter((own) => !theirs.covers(own) || standing.some(isSame(own)) || fresh.some(isSame(own)))
   const added = fresh.filter((sibling) => !ours.covers(sibling))
+  const kept = cell.filter((own) =>
+    isLive(own)
+      ? !theirs.covers(own) || standing.some(isSame(own)) || fresh.some(isSame(own))
+      : !added.some(({ origin }) => origin === own.origin),
+  )
   return kept.length === cell.length && added.length === 0 ? cell : [...kept, ...added]
 }
 

@@ -1,52 +1,64 @@
-import type { Dot, Origin } from './dot.ts'
-import type { ReadonlyVector } from './vector.ts'
+import type { Dot } from './dot.ts'
+import { type ReadonlyVector, Vector } from './vector.ts'
 
-/** Of one stamper. More are kept of the recent ones than of the old. */
+/** In one chain. More are kept of the recent ones than of the old. */
 const MAX_STAMPS = 48
 const MAX_CHAINS = 8
 
 /** What an operation without writes says of its own past, so that its one dot can stand for all of that. */
 export interface Stamp {
-  /** What it covers beyond the stamper's previous stamp. */
+  /** What it covers beyond the stamp before it. */
   readonly covers: ReadonlyVector
   /** How many operations it covers in all. This orders the stamps of different brokers without a clock. */
   readonly weight: number
+  /** On a broker's first stamp: the stamp before it. So a new broker need not list every origin there ever was. */
+  readonly after?: Dot | undefined
 }
 
-/** The stamps of one origin, in order. Each covers all that the earlier ones do. */
-export interface Chain {
-  readonly origin: Origin
-  readonly stamps: ReadonlyArray<Stamp & { readonly seq: number }>
-}
+/** Stamps in order, each covering all that the earlier ones do. `covers` includes a stamp's own dot. */
+export type Chain = ReadonlyArray<Dot & Omit<Stamp, 'after'>>
 
 /**
- * The stamps that a node remembers. Forgetting is always safe: a stamp covers at least what we know it to,
- * so the worst outcome is a token that waits a little longer.
+ * The stamps that a node remembers, the chain that reaches furthest first. Forgetting is always safe: a stamp
+ * covers at least what we know it to, so the worst outcome is a token that waits a little longer.
  */
 export type StampHistory = readonly Chain[]
 
-export function withStamp(history: StampHistory, { origin, seq }: Dot, { covers, weight }: Stamp): StampHistory {
-  const earlier = history.find((chain) => chain.origin === origin)?.stamps ?? []
-  return withChain(history, { origin, stamps: thin([...earlier, { seq, covers, weight }]) })
+export function withStamp(history: StampHistory, { origin, seq }: Dot, { covers, weight, after }: Stamp): StampHistory {
+  const stamp = { origin, seq, weight, covers: covers.clone().join(Vector.of([{ origin, seq }])) }
+  const previous = after ?? stamp
+  const leadsUp = (earlier: Dot): boolean => earlier.origin === previous.origin && earlier.seq <= previous.seq
+  const base = history.find((chain) => chain.some(leadsUp)) ?? []
+  const kept = base.slice(0, base.findLastIndex(leadsUp) + 1)
+  // Where another broker has carried on from the same stamp, the chain forks.
+  const others = history.filter((chain) => chain !== base || kept.length < base.length)
+  return withChain(others, thin([...kept, stamp]))
 }
 
 export function joinHistories(ours: StampHistory, theirs: StampHistory): StampHistory {
-  const reach = (chain: Chain | undefined): number => chain?.stamps.at(-1)?.seq ?? 0
-  return theirs
-    .filter((chain) => reach(chain) > reach(ours.find(({ origin }) => origin === chain.origin)))
-    .reduce(withChain, ours)
+  const endsWithin = (chain: Chain, other: Chain): boolean => {
+    const end = chain.at(-1)
+    return !end || other.some(({ origin, seq }) => origin === end.origin && seq >= end.seq)
+  }
+  const further = theirs.filter((chain) => !ours.some((own) => endsWithin(chain, own)))
+  return further.reduce(
+    withChain,
+    ours.filter((own) => !further.some((chain) => endsWithin(own, chain))),
+  )
 }
 
 /** Makes room by dropping the chain that ended earliest. */
 function withChain(history: StampHistory, chain: Chain): StampHistory {
-  const end = ({ stamps }: Chain): number => stamps.at(-1)?.weight ?? 0
-  return [chain, ...history.filter(({ origin }) => origin !== chain.origin)]
-    .sort((a, b) => end(b) - end(a))
-    .slice(0, MAX_CHAINS)
+  const reach = (stamps: Chain): number => stamps.at(-1)?.weight ?? 0
+  return [chain, ...history].sort((a, b) => reach(b) - reach(a)).slice(0, MAX_CHAINS)
+}
+
+export function coverOf(chain: Chain): Vector {
+  return chain.reduce((all, { covers }) => all.join(covers), new Vector())
 }
 
 /** Folds one stamp into the next: the one whose loss delays tokens least, for its age. */
-function thin(stamps: Chain['stamps']): Chain['stamps'] {
+function thin(stamps: Chain): Chain {
   if (stamps.length <= MAX_STAMPS) return stamps
   const weightAt = (index: number): number => stamps.at(index)?.weight ?? 0
   const loss = (index: number): number =>
@@ -60,8 +72,8 @@ function thin(stamps: Chain['stamps']): Chain['stamps'] {
 }
 
 /** The index of the earliest stamp in `chain` that covers `dot`, or -1. */
-function earliestCover({ origin, stamps }: Chain, dot: Dot): number {
-  return stamps.findIndex((stamp) => (dot.origin === origin ? stamp.seq >= dot.seq : stamp.covers.covers(dot)))
+function earliestCover(chain: Chain, dot: Dot): number {
+  return chain.findIndex(({ covers }) => covers.covers(dot))
 }
 
 export function isStamped(history: StampHistory, dot: Dot): boolean {
@@ -83,11 +95,11 @@ export function shorten(history: StampHistory, dots: readonly Dot[], limit: numb
     const found = covers.filter((index) => index !== -1).sort((a, b) => a - b)
     const replaced = Math.min(needed, found.length)
     const index = found[replaced - 1] ?? -1
-    const stamp = chain.stamps[index]
+    const stamp = chain[index]
     if (!stamp || replaced < 2) continue
     if (best && (replaced < best.replaced || (replaced === best.replaced && stamp.weight >= best.weight))) continue
     const rest = dots.filter((_, at) => covers[at] === -1 || (covers[at] ?? 0) > index)
-    best = { replaced, weight: stamp.weight, dots: [{ origin: chain.origin, seq: stamp.seq }, ...rest] }
+    best = { replaced, weight: stamp.weight, dots: [{ origin: stamp.origin, seq: stamp.seq }, ...rest] }
   }
   return best ? shorten(history, best.dots, limit) : dots
 }

@@ -10,6 +10,9 @@ import { intact, type Row, type WritableRows } from './rows.ts'
 import type { Value } from './value.ts'
 import { Vector } from './vector.ts'
 
+/** Every node expands a delete into tombstones in one step, in memory. */
+const MAX_DELETED_FIELDS = 250_000
+
 /** One step of a batch, as a user asks for it. */
 export type Write =
   | { readonly op: 'put'; readonly key: string; readonly value: Value }
@@ -143,6 +146,13 @@ export class Batch {
   }
 
   #delete(key: string): void {
+    const { members = 0, mapFields = 0 } = this.#get(headId(key)).summary ?? {}
+    if (members + mapFields > MAX_DELETED_FIELDS) {
+      throw new Refusal(
+        'too_large',
+        `${quote(key)} has more than ${MAX_DELETED_FIELDS} members or fields, too many to delete at once. Remove some first.`,
+      )
+    }
     let anyLive = false
     for (const [id, row] of rowsOfKey(this.rows, key)) {
       if (!intact(id, row).cell.some(isLive)) continue

@@ -15,6 +15,7 @@ import { replicaStatus, type Status } from './status.ts'
 import { makeBackup } from './storage/backup.ts'
 import { type CheckReport, checkStorage } from './storage/check.ts'
 import { DataDirectory, type DiskStorage } from './storage/directory.ts'
+import { explainToUser } from './storage/disk.ts'
 import { type Manifest, newManifest, newNodeId } from './storage/manifest.ts'
 import { newId, SystemClock } from './system.ts'
 import { VERSION } from './version.ts'
@@ -62,7 +63,7 @@ export class Daemon implements Services {
     } catch (error) {
       await Promise.all([api.close(), network?.stop()])
       await directory.close()
-      throw error
+      throw explainToUser(error, directory.path)
     }
   }
 
@@ -90,6 +91,14 @@ export class Daemon implements Services {
     )
     this.#storage.cells.onDamage = (id) =>
       this.replica.warnings.raise('damaged', `The stored data of ${quote(keyOf(id))} is damaged. ${HOW_TO_RECOVER}`)
+
+    if (this.#storage.log.listSetAside().length > 0) this.replica.warnings.damagedLog()
+    if (directory.lostCells) {
+      this.replica.warnings.raise(
+        'data_missing',
+        'The database was missing at start. Peers supply what they have; the rest is only in a backup.',
+      )
+    }
 
     directory.saveRunning({ id: manifest.id, pid: process.pid, api: apiUrl, token: config.apiToken })
     this.replica.start()
@@ -135,8 +144,11 @@ export class Daemon implements Services {
     return makeBackup(this.#storage, { ...this.parts.manifest, seeds })
   }
 
-  check(): Promise<CheckReport> {
-    return checkStorage(this.#storage, () => this.replica.committer.checkpoint())
+  async check(): Promise<CheckReport> {
+    const report = await checkStorage(this.#storage, () => this.replica.committer.checkpoint())
+    if (report.advice === HOW_TO_RECOVER)
+      this.replica.warnings.raise('damaged', `Stored data is damaged. ${HOW_TO_RECOVER}`)
+    return report
   }
 
   /** Finishes the writes in progress, leaves the overlay, and releases the directory. */
@@ -149,7 +161,9 @@ export class Daemon implements Services {
     const { api, network, directory } = this.parts
     this.#saveContacts()
     await this.replica.stop()
-    await Promise.all([api.close(), network.stop()])
+    // The log has it all, so a checkpoint is only worth making if it is quick and there is room.
+    const { committer } = this.replica
+    await Promise.all([api.close(), network.stop(), committer.isMerging || committer.checkpoint().catch(() => {})])
     this.#clock.stop()
     await directory.close()
     this.logger.info({}, 'stopped')

@@ -3,6 +3,7 @@ import { edit } from './cell-shapes.ts'
 import {
   bytes,
   decode,
+  dot,
   encode,
   int,
   list,
@@ -30,7 +31,7 @@ const body = struct({
   timeMs: int,
   edits: list(edit),
   seen: vector,
-  stamp: optional(struct({ covers: vector, weight: uint })),
+  stamp: optional(struct({ covers: vector, weight: uint, after: optional(dot) })),
 })
 
 export function entryOf(operation: Operation): Entry {

@@ -6,6 +6,8 @@ export const SILENCE_MS = 8000
 /** The first pings come quickly, as a round trip measured during start-up is often far too long. */
 const PING_MS = { first: 500, most: 30_000 }
 const CHALLENGE_MS = 1000
+/** Clocks that differ by more than this do not agree. */
+export const MAX_SKEW_MS = 10_000
 const RTT_SAMPLES = 8
 
 /** Whether a neighbour is still there, how far away it is, and what its clock says. */

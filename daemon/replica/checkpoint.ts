@@ -14,7 +14,7 @@ const segment = struct({
 
 export type SegmentInfo = TypeOf<typeof segment>
 
-export const stampHistory = list(struct({ origin, stamps: list(struct({ seq, weight: uint, covers: vector })) }))
+export const stampHistory = list(list(struct({ origin, seq, weight: uint, covers: vector })))
 
 /** Says which state the stored cells are in. It is written in the same transaction as they are. */
 export const checkpoint = struct({

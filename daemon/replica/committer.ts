@@ -37,6 +37,8 @@ interface Group {
 export interface CommitListener {
   /** A group became visible, or, without a draft, a diff did. */
   committed(draft: Draft | undefined, elapsedMs: number): void
+  /** The disk is full or damaged. */
+  refused(refusal: Refusal): void
 }
 
 /**
@@ -44,8 +46,6 @@ export interface CommitListener {
  * Whatever arrives during a sync forms the next group, so a slow disk makes groups larger, not more.
  */
 export class Committer {
-  /** Why the disk last refused, until it takes data again. */
-  diskTrouble: Refusal | undefined
   #local: LocalTask[] = []
   #localBytes = 0
   /** Essential tasks that a full disk has refused in company. They try again on their own. */
@@ -53,7 +53,9 @@ export class Committer {
   #remote: Task[] = []
   #pauses: Array<() => void> = []
   #running = false
-  #retryAt = 0
+  /** After the disk has refused them, tasks from links wait until then, and go without local ones. */
+  #remoteRetryAt: number | undefined
+  #saveRetryAt = 0
   /** The checkpoint or merge that is writing cells, or the last in line for it. */
   #saving: Promise<void> | undefined
   #saveTrouble: Refusal | undefined
@@ -71,6 +73,10 @@ export class Committer {
   /** Whether operations from links are waiting for their turn. */
   get isBacklogged(): boolean {
     return this.#remote.length > 0 || this.#merging
+  }
+
+  get isMerging(): boolean {
+    return this.#merging
   }
 
   /** Unlogged changes would be lost in a merge, and must not swell memory while checkpoints are behind. */
@@ -115,7 +121,7 @@ export class Committer {
 
   /** As `checkpoint`, for callers that will simply try again if the disk is full. */
   requestCheckpoint(): void {
-    if (this.#saving || this.env.clock.now() < this.#retryAt) return
+    if (this.#saving || this.env.clock.now() < this.#saveRetryAt) return
     this.checkpoint().catch((error) => {
       if (!(error instanceof Refusal)) throw error
     })
@@ -156,11 +162,13 @@ export class Committer {
   async #checkpoint(): Promise<void> {
     try {
       await this.between(() => (this.store.dirtySince === undefined ? undefined : this.store.checkpoint()))
-      if (this.diskTrouble === this.#saveTrouble) this.#noteDisk(undefined)
       this.#saveTrouble = undefined
     } catch (error) {
-      if (error instanceof Refusal) this.#noteDisk(error)
-      if (error instanceof Refusal) this.#saveTrouble = error
+      if (error instanceof Refusal) {
+        this.#saveTrouble = error
+        this.#saveRetryAt = this.#retryLater()
+        this.listener.refused(error)
+      }
       throw error
     }
   }
@@ -193,7 +201,10 @@ export class Committer {
     if (refusal) {
       this.#refuse(local, refusal, !essential)
       this.#remote = [...remote, ...this.#remote]
+      // It may have been a local write that did not fit.
+      if (remote.length > 0) this.#remoteRetryAt = local.length > 0 ? startedAt : this.#retryLater()
     } else {
+      if (remote.length > 0) this.#remoteRetryAt = undefined
       if (draft.entries.length > 0) this.store.publish(draft)
       if (draft.entries.length > 0) this.listener.committed(draft, this.env.clock.now() - startedAt)
       for (const effect of effects) effect()
@@ -206,11 +217,10 @@ export class Committer {
     if (draft.entries.length === 0) return undefined
     try {
       await this.store.log.write(draft.entries, essential)
-      if (!essential) this.#noteDisk(this.#saveTrouble)
       return undefined
     } catch (error) {
       if (!(error instanceof Refusal)) throw error
-      this.#noteDisk(error)
+      this.listener.refused(error)
       return error
     }
   }
@@ -237,15 +247,21 @@ export class Committer {
   /** Takes tasks from the two queues in turn, so that neither starves the other. */
   #stage(draft: Draft, now: number): Group {
     const effects: Array<() => void> = []
-    const remoteCount = this.#merging || now < this.#retryAt ? 0 : this.#remote.length
+    const remoteCount = this.#merging || now < (this.#remoteRetryAt ?? now) ? 0 : this.#remote.length
+    const localCount = remoteCount > 0 && this.#remoteRetryAt !== undefined ? 0 : this.#local.length
     let turn = 0
-    for (; turn < Math.max(this.#local.length, remoteCount); turn++) {
+    for (; turn < Math.max(localCount, remoteCount); turn++) {
       if (draft.bytes >= GROUP.bytes || draft.rows.changes.size >= GROUP.rows) break
-      const [local, remote] = [this.#local[turn], turn < remoteCount ? this.#remote[turn] : undefined]
+      const remote = turn < remoteCount && this.#remote[turn]
+      const local = turn < localCount && this.#local[turn]
       if (remote) effects.push(remote.stage(draft))
       if (local) effects.push(stageLocal(local, draft))
     }
-    return { local: this.#takeLocal(turn), remote: this.#remote.splice(0, Math.min(turn, remoteCount)), effects }
+    return {
+      local: this.#takeLocal(Math.min(turn, localCount)),
+      remote: this.#remote.splice(0, Math.min(turn, remoteCount)),
+      effects,
+    }
   }
 
   #takeLocal(count: number): LocalTask[] {
@@ -254,13 +270,9 @@ export class Committer {
     return tasks
   }
 
-  #noteDisk(trouble: Refusal | undefined): void {
-    if (!trouble && this.diskTrouble) this.env.logger.info({}, 'the disk takes writes again')
-    if (trouble && trouble !== this.diskTrouble) {
-      this.#retryAt = this.env.clock.now() + DISK_RETRY_MS
-      this.env.clock.after(DISK_RETRY_MS + 1, this.#wake)
-    }
-    this.diskTrouble = trouble
+  #retryLater(): number {
+    this.env.clock.after(DISK_RETRY_MS + 1, this.#wake)
+    return this.env.clock.now() + DISK_RETRY_MS
   }
 }
 

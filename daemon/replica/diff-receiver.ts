@@ -76,6 +76,7 @@ export class DiffReceiver {
         transfer.staged = stage.append(message.bytes).catch((error) => this.#fail(link, error))
         break
       case 'diffEnd':
+        expect(!stage || (transfer.bytes > 0 && transfer.bytes === transfer.totalBytes), 'a whole diff')
         if (stage) void this.#merge(transfer, stage)
         else this.#finish()
     }

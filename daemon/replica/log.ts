@@ -40,7 +40,7 @@ export class Log implements LogView {
     private readonly storage: LogStorage,
     checkpoint: Checkpoint,
     timeMs: number,
-    private readonly onDamage: (segment: number) => void,
+    private readonly onDamage: () => void,
   ) {
     this.floor = checkpoint.logFloor
     this.end = this.#checkpointed = checkpoint.position
@@ -172,6 +172,6 @@ export class Log implements LogView {
 
   #setAside(start: number): void {
     this.storage.setAside(start)
-    this.onDamage(start)
+    this.onDamage()
   }
 }

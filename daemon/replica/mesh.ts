@@ -14,7 +14,6 @@ import { Waiters } from './waiters.ts'
 import type { Warnings } from './warnings.ts'
 
 const MISSING_CHECK_MS = 500
-const DIFF_WARNING_MS = 60_000
 
 /** Joins a node's links to the tree: routes each message to the state machine that it is for. */
 export class Mesh implements LinkListener {
@@ -35,7 +34,7 @@ export class Mesh implements LinkListener {
     warnings: Warnings,
   ) {
     const { env, store, committer } = context
-    const warn = (refusal: Refusal): void => warnings.raise(refusal.code, refusal.message, DIFF_WARNING_MS)
+    const warn = (refusal: Refusal): void => warnings.refused(refusal)
     this.tree = new Tree(self.peer, env.random)
     this.grafts = new Grafts(store.vector, (peer) => this.tree.isBranch(peer))
     this.neighbourhood = new Neighbourhood(context, self, this.tree, warnings, this)

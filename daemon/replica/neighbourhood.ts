@@ -9,7 +9,7 @@ import type { Warnings } from './warnings.ts'
 const CROSSING_MS = 3000
 /** A restarted node's old link is dead. One that still speaks after this long belongs to a second copy. */
 const TWIN_PROOF_MS = 1000
-const TWIN_WARNING_MS = 15_000
+const TWIN_WARNING_MS = 6000
 
 export interface LinkListener {
   opened(link: Link): void

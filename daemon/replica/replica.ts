@@ -1,7 +1,6 @@
 import { Refusal } from '#crdt/errors'
 import { Reader } from '#crdt/read'
 import type { Attempt } from '#crdt/receipt'
-import { HOW_TO_RECOVER } from '#crdt/rows'
 import { isStamped } from '#crdt/stamps'
 import { valueBytes } from '#crdt/value'
 import type { Write } from '#crdt/write'
@@ -10,6 +9,7 @@ import { Collector, type Retention } from './collector.ts'
 import { Committer } from './committer.ts'
 import type { Draft } from './draft.ts'
 import type { Environment } from './environment.ts'
+import { Health } from './health.ts'
 import type { OperationCounts } from './intake.ts'
 import { Mesh } from './mesh.ts'
 import { Sessions } from './sessions.ts'
@@ -48,6 +48,7 @@ export class Replica {
   closedBecause: string | undefined
   /** Whether there are other nodes, as far as this one has ever known. */
   hasPeers: boolean
+  readonly #health: Health
   #tickedAt: number
   #cancelTick = (): void => {}
 
@@ -58,12 +59,16 @@ export class Replica {
     const { id, name, region, addresses, scope, seeds, contacts } = options
     this.self = { id, name, region, addresses, scope, peer: env.newId() }
     this.warnings = new Warnings(env)
-    this.store = new Store(env, (segment) => this.#warnOfLogDamage(segment))
-    this.committer = new Committer(env, this.store, { committed: (...commit) => this.#committed(...commit) })
+    this.store = new Store(env, () => this.warnings.damagedLog())
+    this.committer = new Committer(env, this.store, {
+      committed: (...commit) => this.#committed(...commit),
+      refused: (refusal) => this.warnings.refused(refusal),
+    })
     this.writer = new Writer(env, this.committer)
     this.stamper = new Stamper(this.store, this.writer)
     this.sessions = new Sessions(env.clock, this.store, this.stamper)
     this.mesh = new Mesh(this, this.self, this.warnings)
+    this.#health = new Health(this.mesh.neighbourhood, this.warnings)
     this.hasPeers = seeds.length + contacts.length > 0
     this.collector = new Collector(env, options, this, {
       neededPosition: () =>
@@ -122,16 +127,7 @@ export class Replica {
     this.mesh.tick(now)
     if (!this.closedBecause) this.stamper.tick(this.mesh.isBroker(now), now)
     if (!this.closedBecause) this.collector.tick(now)
-    const trouble = this.committer.diskTrouble
-    if (trouble) this.warnings.raise(trouble.code, trouble.message, 2 * TICK_MS)
+    this.#health.check(this.hasPeers, now)
     this.#cancelTick = this.env.clock.after(TICK_MS, () => this.#tick())
-  }
-
-  #warnOfLogDamage(segment: number): void {
-    this.warnings.raise(
-      'damaged_log',
-      `Log segment ${segment} is damaged and was set aside. Peers supply what they have of it, and none is sent ` +
-        `the damage. Run "coppice check". If it finds more: ${HOW_TO_RECOVER}`,
-    )
   }
 }

@@ -1,6 +1,6 @@
 import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
-import { isStamped, type Stamp, type StampHistory, shorten, withStamp } from '#crdt/stamps'
+import { coverOf, isStamped, type Stamp, type StampHistory, shorten, withStamp } from '#crdt/stamps'
 import { NOTHING, type ReadonlyVector } from '#crdt/vector'
 import type { Draft } from './draft.ts'
 import type { Store } from './store.ts'
@@ -14,7 +14,7 @@ const RELIST_FACTOR = 32
 export class Stamper {
   made = 0
   /** What our broker stamps have covered so far. */
-  #listed: ReadonlyVector = NOTHING
+  #listed: ReadonlyVector | undefined
   #entriesSinceWhole = 0
   /** Whether writes have come since our last stamp as broker. Undefined where only the history can tell. */
   #hasNews: boolean | undefined
@@ -37,7 +37,7 @@ export class Stamper {
   }
 
   tick(isBroker: boolean, now: number): void {
-    if (!isBroker) this.#hasNews = undefined
+    if (!isBroker) this.#hasNews = this.#listed = undefined
     if (!isBroker || this.#stamping || now < this.#nextAt) return
     this.#hasNews ??= this.store.vector.dots().some((dot) => !isStamped(this.store.stamps, dot))
     if (!this.#hasNews) return
@@ -77,7 +77,8 @@ export class Stamper {
     this.#hasNews = false
     const cover = this.store.vector.clone()
     const whole = this.#entriesSinceWhole > RELIST_FACTOR * cover.size
-    const stamp = stampOf(cover, whole ? NOTHING : this.#listed)
+    const [inherited = []] = this.#listed ? [] : this.store.stamps
+    const stamp = { ...stampOf(cover, whole ? NOTHING : (this.#listed ?? coverOf(inherited))), after: inherited.at(-1) }
     try {
       await this.writer.commit({ bytes: 0, stamp }, () => {})
       this.#listed = cover

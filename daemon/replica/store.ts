@@ -36,7 +36,7 @@ export class Store implements Rows {
 
   constructor(
     private readonly env: Pick<Environment, 'storage' | 'clock'>,
-    onLogDamage: (segment: number) => void,
+    onLogDamage: () => void,
   ) {
     const { log, cells } = env.storage
     this.#recent = new Layer(cells)

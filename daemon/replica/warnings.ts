@@ -1,3 +1,4 @@
+import type { Refusal } from '#crdt/errors'
 import type { Environment } from './environment.ts'
 
 export interface Warning {
@@ -6,16 +7,34 @@ export interface Warning {
   readonly detail: string
 }
 
+const LOG_GAP_MS = 60_000
+const DISK_FULL_MS = 5000
+
 /** What an operator should know of. Each is logged when it starts, and shown in `status` while it lasts. */
 export class Warnings {
-  readonly #raised = new Map<string, { readonly detail: string; readonly until: number }>()
+  readonly #raised = new Map<string, { readonly detail: string; readonly until: number; readonly loggedAt: number }>()
 
   constructor(private readonly env: Pick<Environment, 'clock' | 'logger'>) {}
 
   raise(code: string, detail: string, forMs = Number.POSITIVE_INFINITY): void {
     const now = this.env.clock.now()
-    if ((this.#raised.get(code)?.until ?? now) <= now) this.env.logger.warn({ code }, detail)
-    this.#raised.set(code, { detail, until: now + forMs })
+    const old = this.#raised.get(code)
+    const isNews = !old || old.until <= now || (old.detail !== detail && now - old.loggedAt > LOG_GAP_MS)
+    if (isNews) this.env.logger.warn({ code }, detail)
+    this.#raised.set(code, { detail, until: now + forMs, loggedAt: isNews ? now : old.loggedAt })
+  }
+
+  /** A full disk is only known by its refusals, so that warning lasts a little beyond the latest. */
+  refused({ code, message }: Refusal): void {
+    this.raise(code, message, code === 'disk_full' ? DISK_FULL_MS : undefined)
+  }
+
+  damagedLog(): void {
+    this.raise(
+      'damaged_log',
+      'Part of the log was damaged, and is set aside as log/*.damaged. It is never sent, and peers supply what they ' +
+        'have of it. "coppice check" says more.',
+    )
   }
 
   clear(code: string): void {

@@ -1,8 +1,10 @@
-import { closeSync, openSync, readSync } from 'node:fs'
+import { closeSync, existsSync, openSync, readSync } from 'node:fs'
 import { NOTHING } from '#crdt/vector'
 import { Malformed } from '#overlay/shape'
 import { Failure } from '../failure.ts'
 import { DataDirectory, type DiskStorage } from './directory.ts'
+import { explainToUser } from './disk.ts'
+import { layoutOf } from './layout.ts'
 import { type Manifest, newNodeId, parseManifest } from './manifest.ts'
 import { readRecords, toRecord } from './records.ts'
 
@@ -25,14 +27,10 @@ export async function makeBackup({ cells }: DiskStorage, manifest: Manifest): Pr
 export async function restoreBackup(file: string, path: string): Promise<void> {
   try {
     const { manifest, offset } = readHead(file)
+    refuseNode(path)
     const directory = new DataDirectory(path)
     try {
-      if (directory.manifest) {
-        throw new Failure(
-          'usage',
-          `${directory.path} already holds a node, and a restore never overwrites one. Move it aside, or use a new --dir.`,
-        )
-      }
+      refuseNode(path)
       await directory.openStorage().cells.mergeFile(file, offset, Date.now())
       // Last, since it is what makes the directory a node's.
       directory.saveManifest({ ...manifest, id: newNodeId() })
@@ -40,12 +38,20 @@ export async function restoreBackup(file: string, path: string): Promise<void> {
       await directory.close()
     }
   } catch (error) {
-    if (!(error instanceof Malformed)) throw error
+    if (!(error instanceof Malformed)) throw explainToUser(error, path)
     throw new Failure(
       'usage',
       `The backup ${file} is damaged: ${error.message}. Nothing was restored. Use another backup.`,
     )
   }
+}
+
+function refuseNode(path: string): void {
+  if (!existsSync(layoutOf(path).manifest)) return
+  throw new Failure(
+    'usage',
+    `${path} already holds a node, and a restore never overwrites one. Move it aside, or use a new --dir.`,
+  )
 }
 
 function readHead(file: string): { manifest: Manifest; offset: number } {

@@ -26,21 +26,19 @@ export async function checkStorage({ log, cells }: DiskStorage, save: () => Prom
     if (existsSync(path) && log.read(start).damaged) logProblems.push(`${path} fails its checksum`)
     await nextTurn()
   }
-  const unsaved = await save().then(
-    () => [],
-    (error) =>
-      error instanceof Refusal && error.code === 'damaged'
-        ? ['the database takes no more writes']
-        : Promise.reject(error),
-  )
+  const unsaved = await save().catch((error) => (error instanceof Refusal ? error : Promise.reject(error)))
   const { keys, digest, problems } = await cells.inspect()
-  const cellProblems = [...unsaved, ...problems]
+  const cellProblems = unsaved?.code === 'damaged' ? [...problems, 'the database takes no more writes'] : problems
+  if (unsaved?.code === 'disk_full' && cellProblems.length + logProblems.length === 0) {
+    const advice = 'The disk is full, so the count and the digest leave out the latest writes. Free some space.'
+    return { ok: true, keys, digest, problems: [], advice }
+  }
   if (cellProblems.length + logProblems.length === 0) return { ok: true, keys, digest, problems: [] }
   const advice =
     cellProblems.length > 0
       ? HOW_TO_RECOVER
-      : 'The cells are whole, and no damaged entry is ever sent. Peers supply what the node lost. Once its digest ' +
-        'matches theirs, delete the files named above. A write that no peer had is only in a backup.'
+      : 'Only the log is damaged, and no damaged entry is ever sent. Writes from there on may be missing until ' +
+        'peers supply them; one that no peer had is lost. Once the digest matches theirs, delete log/*.damaged.'
   return { ok: false, keys, digest, problems: [...cellProblems, ...logProblems], advice }
 }
 
@@ -50,6 +48,7 @@ export async function checkDirectory(path: string): Promise<CheckReport> {
   try {
     if (!directory.manifest)
       throw new Failure('usage', `${directory.path} holds no node. Name its directory with --dir.`)
+    if (directory.lostCells) throw new Failure('other', `${directory.files.cells} is missing. ${HOW_TO_RECOVER}`)
     const storage = directory.openStorage()
     const store = new Store({ storage, clock: new SystemClock() }, () => {})
     return await checkStorage(storage, async () => (store.dirtySince === undefined ? undefined : store.checkpoint()))

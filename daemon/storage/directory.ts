@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, readFileSync, rmdirSync, rmSync } from 'node:fs'
+import { existsSync, mkdirSync, readFileSync, rmdirSync, rmSync, statSync } from 'node:fs'
 import { rename, writeFile } from 'node:fs/promises'
 import { dirname, resolve } from 'node:path'
 import * as z from 'zod/mini'
@@ -27,6 +27,9 @@ export class DataDirectory {
   manifest: Manifest | undefined
   readonly #lock: Database
   readonly #created: boolean
+  /** Whether a node's database was gone when we came. */
+  readonly lostCells: boolean
+  #isWritten = false
   #storage: DiskStorage | undefined
   #savingContacts = Promise.resolve()
 
@@ -44,6 +47,7 @@ export class DataDirectory {
       this.#created = mkdirSync(this.path, { recursive: true, mode: 0o700 }) !== undefined
       this.#lock = this.#takeLock()
       this.manifest = readManifest(this.files.manifest)
+      this.lostCells = this.manifest !== undefined && !existsSync(this.files.cells)
     } catch (error) {
       if (error instanceof Failure || !errorCode(error)) throw error
       throw new Failure(
@@ -67,8 +71,9 @@ export class DataDirectory {
 
   openStorage(): DiskStorage {
     try {
-      const cells = new SqliteCells(this.files.cells, this.files.transfers)
-      this.#storage = { log: new SegmentFiles(this.files.log), cells }
+      this.#isWritten = true
+      const log = new SegmentFiles(this.files.log)
+      this.#storage = { log, cells: new SqliteCells(this.files.cells, this.files.transfers) }
       syncPath(this.path)
       return this.#storage
     } catch (error) {
@@ -96,8 +101,8 @@ export class DataDirectory {
     return this.#savingContacts
   }
 
-  saveRunning(running: Running): void {
-    replaceFile(this.files.running, `${JSON.stringify(running)}\n`)
+  saveRunning(running: Omit<Running, 'inode'>): void {
+    replaceFile(this.files.running, `${JSON.stringify({ ...running, inode: statSync(this.path).ino })}\n`)
   }
 
   /** Releases the lock. A directory that never became a node's is left as it was found. */
@@ -108,9 +113,9 @@ export class DataDirectory {
     rmSync(this.files.running, { force: true })
     if (!this.manifest) {
       const { lock, cells, log, transfers, peers } = this.files
-      const ours = this.#storage ? [cells, `${cells}-wal`, `${cells}-shm`, transfers, peers] : []
+      const ours = this.#isWritten ? [cells, `${cells}-journal`, `${cells}-wal`, `${cells}-shm`, transfers, peers] : []
       for (const path of [...ours, lock]) rmSync(path, { recursive: true, force: true })
-      if (this.#storage && this.#storage.log.list().length === 0) removeIfEmpty(log)
+      if (this.#isWritten && existsSync(log)) removeIfEmpty(log)
       if (this.#created) removeIfEmpty(this.path)
     }
     this.#lock.close()

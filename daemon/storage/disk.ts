@@ -2,7 +2,7 @@ import { closeSync, fsyncSync, openSync, renameSync, rmSync, writeFileSync } fro
 import { dirname } from 'node:path'
 import { Refusal } from '#crdt/errors'
 import { HOW_TO_RECOVER } from '#crdt/rows'
-import { errorCode } from '../failure.ts'
+import { errorCode, Failure } from '../failure.ts'
 
 const NO_ROOM = new Set(['ENOSPC', 'EDQUOT', 'EFBIG'])
 const SQLITE = { busy: 5, ioError: 10, corrupt: 11, full: 13, notADatabase: 26 }
@@ -35,6 +35,13 @@ export function explain(error: unknown): unknown {
     return new Refusal('disk_full', "The node's disk is full. Free some space; writes resume without a restart.")
   }
   return isCorruption(error) ? damaged('The database') : error
+}
+
+/** As `explain`, for a command that has no running node to recover. */
+export function explainToUser(error: unknown, directory: string): unknown {
+  const explained = explain(error)
+  if (!(explained instanceof Refusal) || explained.code !== 'disk_full') return explained
+  return new Failure('other', `The disk that holds ${directory} is full. Free some space, and run the command again.`)
 }
 
 export function syncPath(path: string): void {

@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs'
+import { readFileSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { errorCode } from '../failure.ts'
 
@@ -21,6 +21,8 @@ export function layoutOf(
 export interface Running {
   readonly id: string
   readonly pid: number
+  /** Of the directory, so that a copy of it does not lead to the original's node. */
+  readonly inode: number
   readonly api: string
   readonly token?: string | undefined
 }
@@ -28,7 +30,8 @@ export interface Running {
 /** Throws if the file exists but cannot be read. */
 export function readRunning(directory: string): Running | undefined {
   try {
-    return JSON.parse(readFileSync(layoutOf(directory).running, 'utf8'))
+    const running: Running = JSON.parse(readFileSync(layoutOf(directory).running, 'utf8'))
+    return running.inode === statSync(directory).ino ? running : undefined
   } catch (error) {
     if (error instanceof SyntaxError || ['ENOENT', 'ENOTDIR'].includes(errorCode(error) ?? '')) return undefined
     throw error

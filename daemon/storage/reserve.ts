@@ -5,10 +5,9 @@ import { explain } from './disk.ts'
 
 /** Enough for some ten thousand local stamps. */
 const RESERVE_BYTES = 512 * 1024
-const STEP_BYTES = 8 * 1024
 const RETRY_MS = 5000
 
-/** A file that only takes up room. A read may need a stamp, so a full disk must still be able to write one. */
+/** A file that only takes up room, so that a node on a full disk can still start, and stamp for its reads. */
 export class Reserve {
   #size: number
   #retryAt = 0
@@ -17,10 +16,10 @@ export class Reserve {
     this.#size = this.#measure()
   }
 
-  /** Gives a little back to the disk, and says whether there was any. */
-  release(): boolean {
+  /** Gives some back to the disk, and says whether there was any. */
+  release(bytes: number): boolean {
     if (this.#size === 0) return false
-    this.#size = Math.max(0, this.#size - STEP_BYTES)
+    this.#size = Math.max(0, this.#size - bytes)
     truncateSync(this.path, this.#size)
     return true
   }

@@ -26,6 +26,9 @@ const syncData = promisify(fdatasync)
 const syncAll = promisify(fsync)
 
 const SEGMENT_NAME = /^\d{16}\.log$/
+/** How much of the reserve goes to the small files of a start, and to a stamp. Any ordinary append refills it. */
+const START_BYTES = 96 * 1024
+const STAMP_BYTES = 8 * 1024
 const group = list(entry)
 
 interface OpenSegment {
@@ -49,6 +52,7 @@ export class SegmentFiles implements LogStorage {
     mkdirSync(directory, { recursive: true, mode: 0o700 })
     this.#directoryFd = openSync(directory, 'r')
     this.#reserve = new Reserve(join(directory, 'reserve'))
+    this.#reserve.release(START_BYTES)
   }
 
   list(): number[] {
@@ -71,7 +75,7 @@ export class SegmentFiles implements LogStorage {
       await this.#append(start, record)
       if (!essential) this.#reserve.refill()
     } catch (error) {
-      if (!(error instanceof Refusal && essential && this.#reserve.release())) throw error
+      if (!(error instanceof Refusal && essential && this.#reserve.release(STAMP_BYTES))) throw error
       await this.append(start, entries, true)
     }
   }
@@ -87,6 +91,8 @@ export class SegmentFiles implements LogStorage {
       segment.size += record.length
     } catch (error) {
       if (segment) ftruncateSync(segment.fd, segment.size)
+      // A refused record that came back after a power cut would put all later ones out of place.
+      if (segment) await syncData(segment.fd)
       throw explain(error)
     }
   }

@@ -184,7 +184,10 @@ test('a damaged log entry is reported and never sent, and a peer supplies it aga
   await node!.start('--peer', (await peer!.status()).addresses[0]!)
   await warning(node!, 'damaged_log')
   expect(await cluster.agreed()).toEqual(state)
-  expect(await check(cluster, node!)).toMatchObject({ code: 4, advice: expect.stringMatching(/cells are whole/) })
+  expect(await check(cluster, node!)).toMatchObject({
+    code: 4,
+    advice: expect.stringMatching(/Only the log is damaged/),
+  })
 })
 
 test('a damaged entry behind the checkpoint is replaced by a diff', async () => {

@@ -152,11 +152,33 @@ describe.each([...Object.entries(WRITES), ['keys of mixed types', Object.values(
             check(site)
           }
         }),
-        { seed: 1, numRuns: 300 },
+        { seed: 1, numRuns: Number(process.env.PROPERTY_RUNS ?? 300) },
       )
     })
   },
 )
+
+test('a diff between nodes that applied two deletes in opposite orders keeps a trace of them', () => {
+  const [a, b, away] = ['a', 'b', 'z'].map((letter) => new Site(letter.repeat(11))) as [Site, Site, Site]
+  const put = a.write([
+    { op: 'put', key: 'k', value: 'old' },
+    { op: 'put', key: 'other', value: '' },
+  ])!
+  for (const site of [b, away]) site.apply(put)
+  const elsewhere = a.write([{ op: 'delete', key: 'other' }])!
+  a.dropTombstones()
+  away.apply(elsewhere)
+  const [first, second] = [a, b].map((site) => site.write([{ op: 'delete', key: 'k' }])!)
+  a.apply(second!)
+  mergeCells(b.rows, diffCells(a.rows, Vector.of([first!.operation, second!.operation]), true), {
+    ours: b.vector.join(a.vector),
+    theirs: a.vector,
+    complete: true,
+  })
+  b.floor.join(a.floor)
+  away.merge(b)
+  expect(away.get('k')).toBeUndefined()
+})
 
 describe('a write', () => {
   test('of the wrong type is refused, unless the batch deletes the key first', () => {

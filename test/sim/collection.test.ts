@@ -226,7 +226,12 @@ test('with 10,000 dormant origins, two current nodes open a link in under 16 KiB
     Array.from({ length: 10_000 }, () => ({ origin: world.dice.id(), seq: 1 + world.dice.below(1e6) })),
   )
   for (const node of [world.create(), world.create()]) {
-    node.disk.checkpoint = { ...FIRST_CHECKPOINT, vector, logFloor: vector }
+    node.disk.checkpoint = {
+      ...FIRST_CHECKPOINT,
+      vector,
+      logFloor: vector,
+      stamps: [[{ ...vector.dots()[0]!, weight: 1, covers: vector }]],
+    }
     node.start()
   }
   await world.until('the link is eager', () => world.isOneTree())
