@@ -28,7 +28,8 @@ export function withStamp(history: StampHistory, { origin, seq }: Dot, { covers,
   const stamp = { origin, seq, weight, covers: covers.clone().join(Vector.of([{ origin, seq }])) }
   const previous = after ?? stamp
   const leadsUp = (earlier: Dot): boolean => earlier.origin === previous.origin && earlier.seq <= previous.seq
-  const base = history.find((chain) => chain.some(leadsUp)) ?? []
+  const latestIn = (chain: Chain): number => chain.findLast(leadsUp)?.seq ?? 0
+  const [base = []] = history.toSorted((a, b) => latestIn(b) - latestIn(a) || a.length - b.length)
   const kept = base.slice(0, base.findLastIndex(leadsUp) + 1)
   // Where another broker has carried on from the same stamp, the chain forks.
   const others = history.filter((chain) => chain !== base || kept.length < base.length)

@@ -127,18 +127,16 @@ const BENCHMARKS: Record<string, (cluster: Cluster) => Promise<object>> = {
     await Promise.all(nodes.map((node) => node.stop()))
     for (const node of nodes) {
       const directory = new DataDirectory(node.dir)
-      await directory
-        .openStorage()
-        .cells.flush(
-          new Map(),
-          {
-            ...FIRST_CHECKPOINT,
-            vector,
-            logFloor: vector,
-            stamps: [[{ ...vector.dots()[0]!, weight: 1, covers: vector }]],
-          },
-          0,
-        )
+      await directory.openStorage().cells.flush(
+        new Map(),
+        {
+          ...FIRST_CHECKPOINT,
+          vector,
+          logFloor: vector,
+          stamps: [[{ ...vector.dots()[0]!, weight: 1, covers: vector }]],
+        },
+        0,
+      )
       await directory.close()
     }
     await nodes[0]!.start()

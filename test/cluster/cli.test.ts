@@ -153,6 +153,8 @@ test('the demo runs to its end', async () => {
   const { code, stdout } = await cluster.cli(['demo'])
   expect([code, stdout]).toEqual([
     0,
-    expect.stringMatching(/tree was repaired[\s\S]*visitors +counter +15[\s\S]*has caught up/),
+    expect.stringMatching(
+      /reads its own write: "back[\s\S]*tree was repaired[\s\S]*visitors +counter +15[\s\S]*has caught up/,
+    ),
   ])
 })

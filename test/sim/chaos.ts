@@ -1,6 +1,7 @@
 import type { Recorded } from './checker.ts'
 import { Disk } from './disk.ts'
 import type { SimNode } from './node.ts'
+import { Roamer } from './roamer.ts'
 import { randomWrites } from './workload.ts'
 import { World } from './world.ts'
 
@@ -10,6 +11,8 @@ const MAX_NODES = 9
 export interface ChaosOptions {
   /** Retentions of 1 s, with restores and lost disks. Without it, the log is never collected. */
   readonly collection?: boolean
+  /** Clients that move between the nodes with sessions, and retry their writes. */
+  readonly sessions?: boolean
   readonly steps?: number
   /** Called before any node starts, to break something on purpose. */
   readonly sabotage?: (world: World) => void
@@ -18,6 +21,8 @@ export interface ChaosOptions {
 /** Injects faults into a cluster that keeps writing, heals them, and then demands one correct state. */
 export class Chaos {
   readonly world: World
+  readonly roamers: Roamer[] = []
+  #mended = false
   /** Acknowledged operations whose own disk was later rolled back or lost. They may have had no other copy. */
   readonly #forfeit = new Set<Recorded>()
   readonly #written = new Map<SimNode, Recorded[]>()
@@ -38,6 +43,7 @@ export class Chaos {
     const { world } = this
     const { dice } = world
     for (let count = 3 + dice.below(4); count > 0; count--) this.#join()
+    const roaming = Promise.all(Array.from({ length: this.options.sessions ? 3 : 0 }, () => this.#roam()))
     for (let step = 0; step < (this.options.steps ?? 400) && world.checker.violations.length === 0; step++) {
       if (dice.chance(0.1)) this.#injectFault()
       const node = dice.pick(world.nodes)
@@ -49,6 +55,7 @@ export class Chaos {
     }
 
     this.#mend()
+    await world.finish(roaming)
     await world.run(500)
     await world.settle()
     for (const operation of world.checker.operations) {
@@ -59,9 +66,39 @@ export class Chaos {
     return world
   }
 
+  async #roam(): Promise<void> {
+    const { dice, nodes, scheduler } = this.world
+    const client = new Roamer(this.world, 500)
+    this.roamers.push(client)
+    for (let failures = 0; !this.#mended; ) {
+      await new Promise<void>((resolve) => scheduler.after(dice.between(0, 600), resolve))
+      const node = dice.pick(nodes)
+      const writes = randomWrites(dice)
+      const attempt = dice.id()
+      const { key } = writes[0]!
+      const served = await dice.pick([
+        () => client.get(node, key),
+        () => client.get(node, key),
+        () => client.list(node, key.slice(0, 4)),
+        () => client.write(node, writes),
+        async () => (await client.write(node, writes, attempt)) || client.write(dice.pick(nodes), writes, attempt),
+        // As if the reply had been lost: the retry goes out without the first attempt in its token.
+        () =>
+          Promise.all([
+            new Roamer(this.world).write(node, writes, attempt),
+            client.write(dice.pick(nodes), writes, attempt),
+          ]).then(([, own]) => own),
+      ])()
+      // A restore can take away for good what a session has seen.
+      failures = served ? 0 : failures + 1
+      if (failures > 12) client.reset()
+    }
+  }
+
   #join(): void {
     const { world } = this
     const node = world.create(world.nodes.length > 0 && world.dice.chance(0.15) ? { addresses: [] } : {})
+    if (this.options.sessions) Object.assign(node.options, { region: world.dice.pick(['east', 'east', 'west']) })
     // The first node knows no seed, so with a fresh disk it could not find the others by itself.
     if (world.nodes.length === 2 && node.options.addresses === undefined)
       Object.assign(world.nodes[0]!.options, { seeds: [node.address] })
@@ -121,6 +158,7 @@ export class Chaos {
   }
 
   #mend(): void {
+    this.#mended = true
     this.world.heal()
     for (const node of this.world.nodes) {
       node.disk.isFull = false

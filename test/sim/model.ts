@@ -10,6 +10,8 @@ export interface ModelWrite {
   readonly member?: string
   readonly field?: string
   readonly by?: bigint
+  /** The idempotency key of its batch. */
+  readonly attempt?: string | undefined
 }
 
 export interface ModelOperation {
@@ -59,9 +61,13 @@ export function standing<S extends Step>(steps: readonly S[]): S[] {
 
 /** What a node that has applied these steps on one key must show for it. */
 export function expectedEntry(steps: readonly Step[]): ModelEntry | undefined {
-  const latestFirst = standing(steps).sort(
-    (a, b) => b.operation.timeMs - a.operation.timeMs || (a.operation.origin < b.operation.origin ? 1 : -1),
-  )
+  const isRetry = (step: Step, at: number, all: Step[]) =>
+    step.write.op === 'incr' &&
+    step.write.attempt !== undefined &&
+    all.findIndex(({ write, index }) => write.attempt === step.write.attempt && index === step.index) < at
+  const latestFirst = standing(steps)
+    .filter((...step) => !isRetry(...step))
+    .sort((a, b) => b.operation.timeMs - a.operation.timeMs || (a.operation.origin < b.operation.origin ? 1 : -1))
   const [visible, ...hidden] = Object.entries(ADDS).flatMap(([op, type]) => {
     const writes = latestFirst.map(({ write }) => write).filter((write) => write.op === op)
     return writes.length > 0 ? [{ type, ...view(type, writes) }] : []

@@ -2,7 +2,11 @@
 import { parseArgs } from 'node:util'
 import { Chaos, type ChaosOptions } from './chaos.ts'
 
-const PROFILES: Record<string, ChaosOptions> = { log: {}, collection: { collection: true } }
+const PROFILES: Record<string, ChaosOptions> = {
+  log: {},
+  collection: { collection: true },
+  sessions: { collection: true, sessions: true },
+}
 
 const { values } = parseArgs({
   options: {
