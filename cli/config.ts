@@ -2,6 +2,7 @@ import { hostname } from 'node:os'
 import { dirname, resolve } from 'node:path'
 import { parse as parseToml, TomlError } from 'smol-toml'
 import { quote } from '#crdt/errors'
+import { toScope } from '#crdt/scope'
 import { type Config, LOG_LEVELS } from '#daemon/config'
 import { Failure } from '#daemon/failure'
 import { type HostPort, isLoopback, isWildcard, parseAddress } from '#daemon/network/address'
@@ -74,6 +75,7 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
   const optional = <T>(name: SettingName, kind: Kind<T>): T | undefined => all(name, kind)[0]
   const one = <T>(name: SettingName, kind: Kind<T>): T => all(name, kind)[0] as T
 
+  const buckets = all('buckets', anyText)
   const config: Config = {
     dir: optional('dir', anyText) ?? defaultDirectory(),
     listen: one('listen', anyText) === 'none' ? undefined : one('listen', listenAddress),
@@ -88,6 +90,7 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
     logMaxBytes: one('log-max-size', size),
     tombstoneRetentionMs: one('tombstone-retention', period),
     retryWindowMs: one('retry-window', period),
+    buckets: buckets.length > 0 ? toScope(buckets) : undefined,
     newIdentity: optional('new-identity', toggle) ?? false,
     logLevel: one('log-level', level),
   }

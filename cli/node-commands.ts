@@ -2,6 +2,7 @@ import type { Command } from 'commander'
 import { isLoopback, parseAddress } from '#daemon/network/address'
 import type { CatchUp, Status } from '#daemon/status'
 import { formatSize } from '#daemon/units'
+import { addCloudletCommands } from './cloudlet-commands.ts'
 import { warn } from './exit.ts'
 import { print, printJson, table } from './output.ts'
 import { addRecoveryCommands } from './recovery-commands.ts'
@@ -22,10 +23,10 @@ export function addNodeCommands(program: Command): void {
       const isolation = warnings.find(({ code }) => code === 'isolated')?.detail
       return warn(isolation ?? 'This node has no neighbours. "coppice invite" lets another device join.')
     }
-    const rows = neighbours.map(({ id, name, link, rttMs, addresses }) => [
+    const rows = neighbours.map(({ id, name, link, relation, rttMs, addresses }) => [
       id,
       name,
-      link,
+      relation === 'peer' ? link : `${link} ${relation}`,
       rttMs === null ? '' : `${rttMs} ms`,
       addresses[0] ?? 'dials out only',
     ])
@@ -42,6 +43,7 @@ export function addNodeCommands(program: Command): void {
     await (flags.json ? printJson(reply) : print('A peer has everything. The node is stopping.'))
   })
 
+  addCloudletCommands(program)
   addRecoveryCommands(program)
 }
 
@@ -58,12 +60,13 @@ async function invite(flags: CommonFlags): Promise<void> {
 }
 
 function describe(status: Status): string {
-  const { neighbours, log, traffic, operations, catchUp } = status
+  const { neighbours, log, traffic, operations, catchUp, uplink } = status
   const count = (link: string): string => `${neighbours.filter((neighbour) => neighbour.link === link).length} ${link}`
   return table([
     ['node', `${status.name} (${status.id}), Coppice ${status.version}`],
     ['region', `${status.region}, broker ${status.broker}`],
     ['buckets', status.buckets?.join(', ') ?? 'all'],
+    ...(uplink ? [['uplink', describeUplink(uplink)]] : []),
     ['api', status.api],
     ['peers dial', status.addresses.join(', ') || 'nothing; this node only dials out'],
     ['neighbours', `${neighbours.length} (${['eager', 'lazy', 'syncing'].map(count).join(', ')})`],
@@ -84,4 +87,9 @@ function describeCatchUp({ behind, diff }: CatchUp): string {
   if (diff.phase === 'waiting') return `${lag}; waiting for a diff from ${diff.from}`
   const percent = Math.floor((100 * diff.bytes) / Math.max(1, diff.totalBytes))
   return `${lag}; ${diff.phase} a diff from ${diff.from}: ${percent}% of ${formatSize(diff.totalBytes)}`
+}
+
+function describeUplink({ connected, node, undelivered, blockedBy }: NonNullable<Status['uplink']>): string {
+  const blocked = blockedBy.length > 0 ? `, blocked by origin ${blockedBy.join(', ')}` : ''
+  return `${node ?? (connected ? 'through another cloudlet' : 'none')}; ${undelivered} operations undelivered${blocked}`
 }

@@ -31,7 +31,7 @@ export function addSessionCommands(program: Command): void {
       const { waitedMs } = await withSession({ ...flags, dir: undefined, api: node }, ({ client }) =>
         client.migrate(node),
       )
-      await sessionFile(flags).update((saved) => ({ ...saved, node }))
+      await sessionFile(flags).update((saved) => ({ ...saved, node, named: true }))
       await (flags.json ? printJson({ node, waitedMs }) : print(`Migrated to ${node}; waited ${waitedMs} ms.`))
     },
   )

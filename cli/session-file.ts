@@ -14,6 +14,8 @@ const MAX_CLUSTERS = 16
 export interface SavedSession {
   /** Where commands go that name no node. Set by a migration. */
   readonly node?: string | undefined
+  /** Whether the user named that node. One that another node pointed to is never sent the API token. */
+  readonly named?: boolean | undefined
   /** One for each cluster that the session has used, the latest first. */
   readonly tokens: readonly string[]
 }
@@ -32,9 +34,9 @@ export class SessionFile {
 
   read(): SavedSession {
     try {
-      const { node, tokens } = JSON.parse(readFileSync(this.path, 'utf8'))
+      const { node, named, tokens } = JSON.parse(readFileSync(this.path, 'utf8'))
       if (tokens.every((token: unknown) => typeof token === 'string'))
-        return { node: typeof node === 'string' ? node : undefined, tokens }
+        return { node: typeof node === 'string' ? node : undefined, named: named === true, tokens }
     } catch (error) {
       if (errorCode(error) === 'ENOENT' || errorCode(error) === 'ENOTDIR') return { tokens: [] }
       if (errorCode(error)) throw fileFailure('read', this.path, error)
@@ -51,8 +53,8 @@ export class SessionFile {
     mkdirSync(dirname(this.path), { recursive: true, mode: 0o700 })
     while (!tryLock(lock)) await sleep(5)
     try {
-      const { node, tokens } = change(this.read())
-      writeFileSync(`${this.path}.new`, `${JSON.stringify({ node, tokens: tokens.slice(0, MAX_CLUSTERS) })}\n`, {
+      const { node, named, tokens } = change(this.read())
+      writeFileSync(`${this.path}.new`, `${JSON.stringify({ node, named, tokens: tokens.slice(0, MAX_CLUSTERS) })}\n`, {
         mode: 0o600,
         flush: true,
       })

@@ -20,6 +20,7 @@ export const SETTINGS = {
   peer: { argument: 'host:port', help: 'a further seed, by name or address; repeatable', many: true },
   name: { argument: 'name', help: 'what people call this node (default: the host name)' },
   region: { argument: 'name', help: 'nodes that are near each other share a region', fallback: 'default' },
+  buckets: { argument: 'a,b', help: 'on a first start, hold only these buckets: be a cloudlet', many: true },
   'log-retention': {
     argument: 'duration',
     help: 'how long to keep the log; a peer away longer gets a diff',

@@ -1,4 +1,4 @@
-import { type Command, InvalidArgumentError, Option } from 'commander'
+import { type Command, type CommandOptions, InvalidArgumentError, Option } from 'commander'
 import { messageOf } from '#crdt/errors'
 import { Caller } from '#daemon/client/caller'
 import { Client } from '#daemon/client/client'
@@ -41,9 +41,14 @@ export function wholeNumber(least: number, most: number): (text: string) => numb
 }
 
 /** Adds a command that talks to a running node. */
-export function clientCommand(parent: Command, usage: string, description: string): Command {
+export function clientCommand(
+  parent: Command,
+  usage: string,
+  description: string,
+  options: CommandOptions = {},
+): Command {
   return parent
-    .command(usage)
+    .command(usage, options)
     .description(description)
     .optionsGroup('Common options:')
     .option('--dir <directory>', 'use the node that runs in this data directory (env: COPPICE_DIR)')
@@ -61,8 +66,13 @@ export function namedDirectory(flags: CommonFlags): string | undefined {
 }
 
 export async function withNode<T>(flags: CommonFlags, work: (connection: Connection) => Promise<T>): Promise<T> {
-  const { api, token, id } = findNode(flags)
-  const caller = new Caller({ nodes: [api], token: flags.apiToken || token, timeout: flags.timeout, retryFor: 0 })
+  const { api, token, id, unlisted } = findNode(flags)
+  const caller = new Caller({
+    nodes: [api],
+    token: unlisted ? undefined : flags.apiToken || token,
+    timeout: flags.timeout,
+    retryFor: 0,
+  })
   // The node may have been killed, and another have taken its port.
   if (id) caller.expectedIds.set(caller.current, id)
   try {
@@ -90,6 +100,7 @@ export function withSession<T>(flags: CommonFlags, work: (connection: Connection
   const { tokens } = file.read()
   return withNode(flags, async (connection) => {
     const { caller } = connection
+    const first = caller.current
     let opened = new Session(tokens[0])
     caller.session = new Session(tokens[0])
     caller.sessionFor = (cluster) => {
@@ -100,19 +111,25 @@ export function withSession<T>(flags: CommonFlags, work: (connection: Connection
       return await work(connection)
     } finally {
       const token = caller.session.token()
-      if (token && token !== tokens[0]) await save(file, opened, token)
+      const moved = caller.current === first ? undefined : caller.current
+      if (moved) warn(`The node does not hold that bucket, so the session has migrated to ${moved}.`)
+      if (token && (moved || token !== tokens[0])) await save(file, opened, token, moved)
     }
   })
 }
 
 /** Another command may have added to the session since this one opened it. */
-async function save(file: SessionFile, opened: Session, token: string): Promise<void> {
+async function save(file: SessionFile, opened: Session, token: string, moved: string | undefined): Promise<void> {
   const isOurs = (other: string): boolean => clusterOf(other) === clusterOf(token)
   try {
-    await file.update(({ node, tokens }) => {
+    await file.update(({ node, named, tokens }) => {
       const session = new Session(tokens.find(isOurs))
       session.advance(opened.dots, token)
-      return { node, tokens: [session.token() ?? token, ...tokens.filter((other) => !isOurs(other))] }
+      return {
+        node: moved ?? node,
+        named: named && !moved,
+        tokens: [session.token() ?? token, ...tokens.filter((other) => !isOurs(other))],
+      }
     })
   } catch (error) {
     warn(
@@ -121,10 +138,12 @@ async function save(file: SessionFile, opened: Session, token: string): Promise<
   }
 }
 
-function findNode(flags: CommonFlags): { api: string; token?: string | undefined; id?: string } {
+function findNode(flags: CommonFlags): { api: string; token?: string | undefined; id?: string; unlisted?: boolean } {
   const named = namedDirectory(flags)
-  const api = flags.api ?? (named ? undefined : process.env.COPPICE_API || sessionFile(flags).read().node)
+  const api = flags.api ?? (named ? undefined : process.env.COPPICE_API)
   if (api) return { api }
+  const saved = named ? undefined : sessionFile(flags).read()
+  if (saved?.node) return { api: saved.node, unlisted: !saved.named }
   const directory = named ?? defaultDirectory()
   let running: ReturnType<typeof readRunning>
   try {

@@ -2,8 +2,10 @@ import { type Cell, isLive, type Sibling } from './cell.ts'
 import { type CellId, isReceipt } from './cell-id.ts'
 import type { Dot } from './dot.ts'
 import { compareText } from './key.ts'
-import { EMPTY, intact, type Row, type Rows, type WritableRows } from './rows.ts'
+import { intact, type Rows, type WritableRows } from './rows.ts'
+import type { Scope } from './scope.ts'
 import { putCell } from './summary.ts'
+import { belongs } from './trim.ts'
 import type { ReadonlyVector } from './vector.ts'
 
 /** One cell of a diff. */
@@ -15,23 +17,33 @@ export interface CellDiff {
   readonly standing: readonly Dot[]
 }
 
+/** What a diff is made for. */
+export interface Want {
+  /** What the receiver has. */
+  readonly base: ReadonlyVector
+  /** The buckets that the diff speaks for. */
+  readonly scope?: Scope
+  /** In a fork, the receiver's buckets so far. Of the others it has nothing, whatever its vector says. */
+  readonly forkFrom?: Scope
+}
+
 /**
- * The cells that a peer with the vector `peer` needs, in order.
+ * The cells that a peer needs, in order.
  *
  * Whatever removes a sibling leaves a new one in its cell, so the cells with fresh siblings are enough,
  * unless we have collected a tombstone that the peer never saw. Then the diff must be `complete`: it lists
  * every cell, and says by leaving one out that it is empty.
  */
-export function* diffCells(rows: Rows, peer: ReadonlyVector, complete: boolean): Iterable<CellDiff> {
+export function* diffCells(rows: Rows, { base, scope, forkFrom }: Want, complete: boolean): Iterable<CellDiff> {
   for (const [id, row] of rows.scan('')) {
-    const { cell } = intact(id, row)
-    const fresh = cell.filter((sibling) => !peer.covers(sibling))
+    const cell = intact(id, row).cell.filter(({ payload }) => belongs(scope, id, payload))
+    const fresh = cell.filter((sibling) => !base.covers(sibling) || !belongs(forkFrom, id, sibling.payload))
     if (fresh.length === 0 && !(complete && cell.length > 0 && !isReceipt(id))) continue
-    yield { id, fresh, standing: fresh.length === cell.length ? [] : cell.filter((sibling) => peer.covers(sibling)) }
+    yield { id, fresh, standing: cell.filter((sibling) => !fresh.includes(sibling)) }
   }
 }
 
-export interface Merge {
+export interface Merge extends Omit<Want, 'base'> {
   /** Our vector, which covers the one that the diff was made for. */
   readonly ours: ReadonlyVector
   readonly theirs: ReadonlyVector
@@ -45,9 +57,11 @@ export interface Merge {
  * other side may lack ours without having collected it. Only collection may drop a tombstone, because only
  * that raises the floor which tells later diffs to be complete.
  */
-export function mergeCell(cell: Cell, { fresh, standing }: Omit<CellDiff, 'id'>, { ours, theirs }: Merge): Cell {
+function mergeCell(cell: Cell, { id, fresh, standing }: CellDiff, { ours, theirs, forkFrom }: Merge): Cell {
   const isSame = (sibling: Sibling) => (other: Dot) => other.origin === sibling.origin && other.seq === sibling.seq
-  const added = fresh.filter((sibling) => !ours.covers(sibling))
+  const added = fresh.filter((sibling) =>
+    belongs(forkFrom, id, sibling.payload) ? !ours.covers(sibling) : !cell.some(isSame(sibling)),
+  )
   const kept = cell.filter((own) =>
     isLive(own)
       ? !theirs.covers(own) || standing.some(isSame(own)) || fresh.some(isSame(own))
@@ -56,11 +70,11 @@ export function mergeCell(cell: Cell, { fresh, standing }: Omit<CellDiff, 'id'>,
   return kept.length === cell.length && added.length === 0 ? cell : [...kept, ...added]
 }
 
-const LEFT_OUT = { fresh: [], standing: [] }
-
 /** Merges a diff's cells, which must come in order, into `rows`. */
 export function mergeCells(rows: WritableRows, cells: Iterable<CellDiff>, merge: Merge): void {
-  const mergeRow = (id: CellId, diff: Omit<CellDiff, 'id'>, row: Row = rows.get(id)): void => {
+  const mergeRow = (diff: CellDiff): void => {
+    const { id } = diff
+    const row = rows.get(id)
     // Each node drops receipts by its own clock, so that the sender lacks one means nothing.
     const cell = mergeCell(row.cell, isReceipt(id) ? { ...diff, standing: row.cell } : diff, merge)
     if (cell !== row.cell) putCell(rows, id, row, cell)
@@ -72,13 +86,13 @@ export function mergeCells(rows: WritableRows, cells: Iterable<CellDiff>, merge:
   let next = own.next()
   const mergeLeftOut = (until: CellId | undefined): void => {
     for (; !next.done && (until === undefined || compareText(next.value[0], until) <= 0); next = own.next()) {
-      const [id, row] = next.value
-      if (id !== until && row !== EMPTY) mergeRow(id, LEFT_OUT)
+      const [id] = next.value
+      if (id !== until && !isReceipt(id) && belongs(merge.scope, id, null)) mergeRow({ id, fresh: [], standing: [] })
     }
   }
   for (const diff of cells) {
     mergeLeftOut(diff.id)
-    mergeRow(diff.id, diff)
+    mergeRow(diff)
   }
   mergeLeftOut(undefined)
 }

@@ -1,3 +1,6 @@
+import { quote, Refusal } from './errors.ts'
+import { checkKey, compareText } from './key.ts'
+
 /** The buckets that a node holds, sorted. Without a list it holds all, and is a full node. */
 export type Scope = readonly string[] | undefined
 
@@ -15,4 +18,33 @@ export function holds(scope: Scope, bucket: string): boolean {
 
 export function holdsAll(scope: Scope, other: Scope): boolean {
   return scope === undefined || (other?.every((bucket) => scope.includes(bucket)) ?? false)
+}
+
+export function isSameScope(a: Scope, b: Scope): boolean {
+  return holdsAll(a, b) && holdsAll(b, a)
+}
+
+/** The bucket that all keys under `prefix` are in, if it is long enough to name one. */
+export function bucketNamedBy(prefix: string): string | undefined {
+  return /^\/*[^/]+\//.test(prefix) ? bucketOf(prefix) : undefined
+}
+
+export const MAX_BUCKETS = 256
+
+export function toScope(buckets: Iterable<string>): readonly string[] {
+  const scope = [...new Set(buckets)].sort(compareText)
+  for (const bucket of scope) {
+    checkKey(bucket)
+    if (bucket.includes('/')) {
+      throw new Refusal(
+        'invalid',
+        `${quote(bucket)} is not a bucket: that is the part of a key before its first slash.`,
+      )
+    }
+  }
+  if (scope.length > 0 && scope.length <= MAX_BUCKETS) return scope
+  throw new Refusal(
+    'invalid',
+    `A cloudlet holds 1 to ${MAX_BUCKETS} buckets, and this would leave it with ${scope.length}.`,
+  )
 }

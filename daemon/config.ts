@@ -15,6 +15,8 @@ export interface Config extends Retention {
   readonly peers: readonly HostPort[]
   readonly name: string
   readonly region: string
+  /** For the first start. */
+  readonly buckets: readonly string[] | undefined
   readonly newIdentity: boolean
   readonly logLevel: (typeof LOG_LEVELS)[number]
 }

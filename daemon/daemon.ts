@@ -2,15 +2,17 @@ import { createHash } from 'node:crypto'
 import { keyOf } from '#crdt/cell-id'
 import { messageOf, quote, Refusal } from '#crdt/errors'
 import { HOW_TO_RECOVER } from '#crdt/rows'
+import { isSameScope } from '#crdt/scope'
 import { ApiServer } from './api/server.ts'
 import type { Services } from './api/services.ts'
 import type { Config } from './config.ts'
 import { Failure } from './failure.ts'
-import { formatAddress, type HostPort, isWildcard, reachableAt } from './network/address.ts'
+import { formatAddress, type HostPort, isLoopback, isWildcard, parseAddress, reachableAt } from './network/address.ts'
 import { formatInvite, parseInvite } from './network/invite.ts'
 import { Libp2pNetwork } from './network/libp2p-network.ts'
 import type { Logger } from './replica/environment.ts'
-import { Replica } from './replica/replica.ts'
+import { Host } from './replica/host.ts'
+import type { Replica } from './replica/replica.ts'
 import { replicaStatus, type Status } from './status.ts'
 import { makeBackup } from './storage/backup.ts'
 import { type CheckReport, checkStorage } from './storage/check.ts'
@@ -32,7 +34,7 @@ interface Parts {
 
 /** A running node: a replica with a real disk, network and clock, and the API in front of it. */
 export class Daemon implements Services {
-  readonly replica: Replica
+  readonly host: Host
   readonly cluster: string
   readonly #exit = Promise.withResolvers<void>()
   readonly #clock = new SystemClock()
@@ -47,7 +49,7 @@ export class Daemon implements Services {
     const api = new ApiServer(config.apiToken, logger)
     let network: Libp2pNetwork | undefined
     try {
-      const manifest = chooseManifest(directory, invite, config.newIdentity)
+      const manifest = chooseManifest(directory, invite, config)
       const port = await api.listen(config.api).catch(cannotListen('--api', config.api))
       network = await Libp2pNetwork.start(manifest.clusterKey, config.listen).catch(
         cannotListen('--listen', config.listen),
@@ -79,15 +81,18 @@ export class Daemon implements Services {
     const listening =
       config.listen && network.port !== undefined ? reachableAt({ ...config.listen, port: network.port }) : []
     const addresses = (config.announce.length > 0 ? config.announce : listening).map(formatAddress)
-    this.replica = new Replica(
+    this.host = new Host(
       { clock: this.#clock, network, storage: this.#storage, logger, random: Math.random, newId },
       {
         ...config,
         id: manifest.id,
         addresses,
+        api: publicApi(config.api, apiUrl, addresses),
+        scope: manifest.buckets,
         seeds: [...manifest.seeds, ...config.peers.map(formatAddress)],
         contacts: directory.readContacts(),
       },
+      () => {},
     )
     this.#storage.cells.onDamage = (id) =>
       this.replica.warnings.raise('damaged', `The stored data of ${quote(keyOf(id))} is damaged. ${HOW_TO_RECOVER}`)
@@ -100,11 +105,23 @@ export class Daemon implements Services {
       )
     }
 
+    const { scope } = this.replica.self
+    if (config.buckets && !isSameScope(config.buckets, scope)) {
+      const stored = scope
+        ? `holds ${scope.join(', ')}; "coppice buckets" changes that`
+        : 'is a full node; a cloudlet needs a new --dir'
+      this.replica.warnings.raise('buckets_ignored', `--buckets counts only at a first start. This node ${stored}.`)
+    }
+
     directory.saveRunning({ id: manifest.id, pid: process.pid, api: apiUrl, token: config.apiToken })
-    this.replica.start()
+    this.host.start()
     api.serve(this)
     this.#keepContactsSaved()
     logger.info({ id: manifest.id, name: config.name, dir: directory.path, api: apiUrl, addresses }, 'serving')
+  }
+
+  get replica(): Replica {
+    return this.host.replica
   }
 
   /** Resolves when the node has drained, and should be stopped. */
@@ -125,7 +142,7 @@ export class Daemon implements Services {
   /** Names some neighbours too, so that the invite outlives this node, and works from one that only dials out. */
   invite(): { invite: string; addresses: string[] } {
     const { self, mesh } = this.replica
-    const others = mesh.neighbourhood.membership.saved().flatMap((contact) => contact.addresses.slice(0, 1))
+    const others = mesh.neighbourhood.saved().flatMap((contact) => contact.addresses.slice(0, 1))
     const addresses = [...self.addresses, ...others.slice(0, 3)]
     if (addresses.length === 0) {
       throw new Refusal(
@@ -139,9 +156,9 @@ export class Daemon implements Services {
   async backup(): Promise<AsyncIterable<Uint8Array>> {
     await this.replica.committer.checkpoint()
     const { self, mesh } = this.replica
-    const known = [self, ...mesh.neighbourhood.membership.saved()].flatMap((contact) => contact.addresses)
+    const known = [self, ...mesh.neighbourhood.saved()].flatMap((contact) => contact.addresses)
     const seeds = [...new Set([...this.parts.manifest.seeds, ...known])].slice(0, 16)
-    return makeBackup(this.#storage, { ...this.parts.manifest, seeds })
+    return makeBackup(this.#storage, { ...this.parts.manifest, seeds, buckets: self.scope && [...self.scope] })
   }
 
   async check(): Promise<CheckReport> {
@@ -160,7 +177,7 @@ export class Daemon implements Services {
   async #stop(): Promise<void> {
     const { api, network, directory } = this.parts
     this.#saveContacts()
-    await this.replica.stop()
+    await this.host.stop()
     // The log has it all, so a checkpoint is only worth making if it is quick and there is room.
     const { committer } = this.replica
     await Promise.all([api.close(), network.stop(), committer.isMerging || committer.checkpoint().catch(() => {})])
@@ -176,10 +193,10 @@ export class Daemon implements Services {
   }
 
   #saveContacts(): void {
-    const { membership } = this.replica.mesh.neighbourhood
-    const contacts = membership.saved().sort((a, b) => (a.id < b.id ? -1 : 1))
+    const { neighbourhood } = this.replica.mesh
+    const contacts = neighbourhood.saved().sort((a, b) => (a.id < b.id ? -1 : 1))
     const text = JSON.stringify(contacts)
-    if (text === this.#savedContacts || contacts.length + membership.degree === 0) return
+    if (text === this.#savedContacts || contacts.length + neighbourhood.links.size === 0) return
     this.#savedContacts = text
     this.parts.directory.saveContacts(contacts).catch((error) => {
       this.logger.debug({ cause: messageOf(error) }, 'could not save the peers')
@@ -190,10 +207,10 @@ export class Daemon implements Services {
 function chooseManifest(
   directory: DataDirectory,
   invite: ReturnType<typeof parseInvite> | undefined,
-  newIdentity: boolean,
+  { newIdentity, buckets }: Config,
 ): Manifest {
   const stored = directory.manifest
-  if (!stored) return newManifest(invite?.clusterKey, invite?.addresses)
+  if (!stored) return { ...newManifest(invite?.clusterKey, invite?.addresses), buckets: buckets && [...buckets] }
   // A node whose invite never worked may try another. Any other would pour its data into a strange cluster.
   const neverJoined = stored.seeds.length > 0 && !directory.hasMetPeers
   if (invite && invite.clusterKey !== stored.clusterKey && !neverJoined) {
@@ -207,6 +224,15 @@ function chooseManifest(
     ...(invite && { clusterKey: invite.clusterKey, seeds: [...invite.addresses] }),
     ...(newIdentity && { id: newNodeId() }),
   }
+}
+
+/** The URL that other nodes may point clients to. One on loopback only helps if the peers are there too. */
+function publicApi(api: HostPort, url: string, addresses: readonly string[]): string | undefined {
+  const hosts = addresses.flatMap((address) => parseAddress(address)?.host ?? [])
+  if (isLoopback(api.host)) return hosts.length > 0 && hosts.every(isLoopback) ? url : undefined
+  const { protocol, port } = new URL(url)
+  const host = isWildcard(api.host) ? (hosts.find((each) => !isLoopback(each)) ?? reachableAt(api)[0]?.host) : api.host
+  return host && `${protocol}//${formatAddress({ host, port: Number(port || api.port) })}`
 }
 
 function cannotListen(flag: string, address: HostPort | undefined): (error: unknown) => never {

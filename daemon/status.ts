@@ -1,5 +1,7 @@
 import type { LinkState } from '#overlay/grafts'
+import type { UplinkStatus } from './replica/cloudlet.ts'
 import type { DiffProgress } from './replica/diff-receiver.ts'
+import type { Relation } from './replica/link.ts'
 import type { Replica } from './replica/replica.ts'
 import type { Warning } from './replica/warnings.ts'
 
@@ -8,6 +10,7 @@ export interface NeighbourStatus {
   readonly name: string
   readonly addresses: readonly string[]
   readonly link: LinkState
+  readonly relation: Relation
   readonly rttMs: number | null
   /** Operations that we sent to it, received from it, and of those, had already. */
   readonly sent: number
@@ -27,6 +30,7 @@ export interface ReplicaStatus {
   readonly region: string
   /** `null` on a full node. */
   readonly buckets: readonly string[] | null
+  readonly uplink: UplinkStatus | null
   readonly broker: string
   /** Where peers dial this node. */
   readonly addresses: readonly string[]
@@ -56,11 +60,12 @@ export interface Status extends ReplicaStatus {
 
 export function replicaStatus(replica: Replica): ReplicaStatus {
   const { self, mesh, store } = replica
-  const neighbours = Array.from(mesh.links, ({ member, liveness, feed, intake }) => ({
+  const neighbours = Array.from(mesh.links, ({ member, liveness, feed, intake, relation }) => ({
     id: member.id,
     name: member.name,
     addresses: member.addresses,
     link: mesh.grafts.stateOf(member.peer),
+    relation,
     rttMs: liveness.rttMs === undefined ? null : Math.round(liveness.rttMs * 10) / 10,
     sent: feed.operationsSent,
     ...intake.counts,
@@ -71,7 +76,8 @@ export function replicaStatus(replica: Replica): ReplicaStatus {
     id: self.id,
     name: self.name,
     region: self.region,
-    buckets: null,
+    buckets: self.scope ?? null,
+    uplink: mesh.cloudlet?.status ?? null,
     broker: mesh.broker,
     addresses: self.addresses,
     root: mesh.tree.root,
@@ -79,7 +85,7 @@ export function replicaStatus(replica: Replica): ReplicaStatus {
     neighbours,
     log: store.log.size,
     collected: { tombstones: replica.collector.tombstonesDropped },
-    traffic: { ...mesh.neighbourhood.handshakes.traffic },
+    traffic: { ...replica.traffic },
     operations: { written: store.vector.get(replica.writer.origin), ...replica.operations },
     stamps: replica.stamper.made,
     diffs: { sent: mesh.diffSender.sent, merged: mesh.diffReceiver.merged, ...mesh.diffSender.load },

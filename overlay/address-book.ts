@@ -1,5 +1,6 @@
+import { isSameScope, type Scope } from '#crdt/scope'
 import { jitter, pick, type Random, sample } from './chance.ts'
-import type { Contact } from './messages.ts'
+import { type Contact, toContact } from './messages.ts'
 
 /** HyParView's passive view, sized in its paper for 10,000 nodes. */
 const PASSIVE_SIZE = 30
@@ -20,6 +21,8 @@ interface Probe {
   id: string | undefined
   readonly addresses: readonly string[]
   readonly seed: boolean
+  /** Of another scope, and so not ours to save. */
+  readonly foreign?: true
   silentSince: number
   dueAt: number
 }
@@ -38,6 +41,8 @@ export class AddressBook {
 
   constructor(
     private readonly random: Random,
+    /** Of the nodes that this book is for. */
+    private readonly scope: Scope,
     /** Our own node and our neighbours, which have no place here. */
     private readonly isKnown: (id: string) => boolean,
   ) {}
@@ -50,14 +55,30 @@ export class AddressBook {
     this.#probes.set(address, { id: undefined, addresses: [address], seed: true, silentSince: now, dueAt })
   }
 
+  /** Calls on a node of another scope until it has answered once. */
+  addVisit({ id, addresses }: Contact, now: number): void {
+    this.#probes.set(targetKey({ addresses }), {
+      id,
+      addresses,
+      seed: false,
+      foreign: true,
+      silentSince: now,
+      dueAt: now,
+    })
+  }
+
   /** Notes contacts that others speak of. Hearsay does not revive one that we found dead ourselves. */
   learn(contacts: readonly Contact[]): void {
     for (const contact of contacts) {
-      if (contact.addresses.length === 0 || this.isKnown(contact.id) || this.#passive.has(contact.id)) continue
+      if (contact.addresses.length === 0 || this.isKnown(contact.id)) continue
+      if (!isSameScope(contact.scope, this.scope)) continue
       if (this.#probes.get(targetKey(contact))?.seed === false) continue
-      const evicted = this.#passive.size >= PASSIVE_SIZE && pick(this.random, [...this.#passive.keys()])
+      const evicted =
+        this.#passive.size >= PASSIVE_SIZE &&
+        !this.#passive.has(contact.id) &&
+        pick(this.random, [...this.#passive.keys()])
       if (evicted) this.#passive.delete(evicted)
-      this.#passive.set(contact.id, { id: contact.id, addresses: contact.addresses })
+      this.#passive.set(contact.id, toContact(contact))
     }
   }
 
@@ -119,8 +140,8 @@ export class AddressBook {
 
   /** What is worth keeping across a restart. */
   saved(): Contact[] {
-    const lost = [...this.#probes.values()].flatMap(({ id, addresses, seed }) =>
-      id && !seed ? [{ id, addresses }] : [],
+    const lost = [...this.#probes.values()].flatMap(({ id, addresses, seed, foreign }) =>
+      id && !seed && !foreign ? [{ id, addresses, scope: this.scope }] : [],
     )
     return [...this.passive, ...lost]
   }

@@ -70,8 +70,11 @@ export class Election {
     this.#told.delete(peer)
   }
 
-  /** Counts again. Call it after any change to the tree, to the candidates or to the time. */
-  update(neighbours: readonly PeerId[], hasCompany: boolean, now: number): Send[] {
+  /**
+   * Counts again. Call it after any change to the tree, to the candidates or to the time.
+   * `listeners` are the neighbours outside the tree that want to hear the verdict.
+   */
+  update(neighbours: readonly PeerId[], listeners: readonly PeerId[], now: number): Send[] {
     const { parent, isRoot } = this.tree
     const own = [...this.#standing.keys()].map((role) => ({ role, ...this.self, sitting: this.holds(role, now) }))
     const below = neighbours.flatMap((peer) => {
@@ -86,12 +89,12 @@ export class Election {
 
     for (const [role, since] of this.#standing) {
       // To win alone gives no claim against those who have won in company.
-      const winning = hasCompany && this.#elected.get(role)?.peer === this.self.peer
+      const winning = neighbours.length > 0 && this.#elected.get(role)?.peer === this.self.peer
       this.#standing.set(role, winning ? (since ?? now) : undefined)
     }
     return neighbours.flatMap((peer) => {
       if (peer === parent) return this.#tell(peer, 'nominate', nominees)
-      return this.tree.isChild(peer) ? this.#tell(peer, 'elected', this.#elected) : []
+      return this.tree.isChild(peer) || listeners.includes(peer) ? this.#tell(peer, 'elected', this.#elected) : []
     })
   }
 

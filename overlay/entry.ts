@@ -1,6 +1,8 @@
 import type { Operation } from '#crdt/operation'
+import type { ReadonlyVector, Vector } from '#crdt/vector'
 import { edit } from './cell-shapes.ts'
 import {
+  bool,
   bytes,
   decode,
   dot,
@@ -20,30 +22,44 @@ import {
 /** The largest encoded operation. It leaves room for the 16 MiB of a write, whatever its shape. */
 export const MAX_BODY_BYTES = 40 * 2 ** 20
 
-/** What logs hold and links carry. The body stays encoded, so that passing it on costs only a copy. */
+/** What logs hold and links carry. */
 export const entry = union({
-  operation: { origin, seq, body: bytes },
+  /** The body stays encoded, so that passing it on costs only a copy. It is `trimmed` if edits were left out. */
+  operation: { origin, seq, body: bytes, trimmed: optional(bool) },
+  /** Operations with nothing in them for a cloudlet. They only advance its vector. */
+  gap: { covers: vector },
 })
 
 export type Entry = TypeOf<typeof entry>
+export type OperationEntry = Extract<Entry, { kind: 'operation' }>
 
-const body = struct({
-  timeMs: int,
-  edits: list(edit),
-  seen: vector,
-  stamp: optional(struct({ covers: vector, weight: uint, after: optional(dot) })),
-})
+const stamp = struct({ covers: vector, weight: uint, after: optional(dot) })
+const body = struct({ timeMs: int, edits: list(edit), seen: vector, stamp: optional(stamp) })
 
-export function entryOf(operation: Operation): Entry {
+export function entryOf(operation: Operation): OperationEntry {
   return { kind: 'operation', origin: operation.origin, seq: operation.seq, body: encode(body, operation) }
 }
 
-export function operationOf({ origin, seq, body: encoded }: Entry): Operation {
+export function operationOf({ origin, seq, body: encoded }: OperationEntry): Operation {
   const { timeMs, edits, seen, stamp } = decode(body, encoded)
   return { origin, seq, timeMs, edits, seen, stamp }
 }
 
+/** Whether the entry stands for edits that it does not hold. */
+export function isPartial(logged: Entry): boolean {
+  return logged.kind === 'gap' || logged.trimmed === true
+}
+
+export function coversEntry(covering: ReadonlyVector, logged: Entry): boolean {
+  return logged.kind === 'gap' ? covering.coversAll(logged.covers) : covering.covers(logged)
+}
+
+export function addEntry(to: Vector, logged: Entry): void {
+  if (logged.kind === 'gap') to.join(logged.covers)
+  else to.add(logged)
+}
+
 /** About what an entry takes in a frame or on disk. */
 export function entryBytes(logged: Entry): number {
-  return logged.body.length + 16
+  return 16 + (logged.kind === 'gap' ? 8 * logged.covers.size : logged.body.length)
 }

@@ -1,5 +1,6 @@
 import { type ReadonlyVector, Vector } from '#crdt/vector'
-import { type Entry, entryBytes } from './entry.ts'
+import { type Crossing, trimEntry } from './crossing.ts'
+import { addEntry, coversEntry, type Entry, entryBytes, isPartial, type OperationEntry } from './entry.ts'
 import type { Message } from './messages.ts'
 import type { Progress } from './progress.ts'
 import { expect } from './shape.ts'
@@ -7,6 +8,8 @@ import type { Window } from './window.ts'
 
 /** A feed looks at no more entries than this before it lets other work run. */
 const ENTRIES_PER_TURN = 4096
+/** How long a gap gathers operations, unless something behind it must go or a session asks for it. */
+const GAP_MS = 1000
 
 /** A node's durable operations, in the order that it applied them. */
 export interface LogView {
@@ -46,13 +49,20 @@ export class Feed {
   /** The peer hears `synced` when the cursor reaches this. */
   #syncedAt: number | undefined
   /** An operation that is going out in parts. */
-  #large: Entry | undefined
+  #large: OperationEntry | undefined
+  /** The operations passed over since the last entry that was sent. */
+  #gap = new Vector()
+  #gapDueAt = 0
+  #hurriedUntil = 0
+  /** What a full node must have before we can offer it a diff. */
+  #diffNeeds: ReadonlyVector | undefined
   #out: Message[] = []
 
   constructor(
     private readonly log: LogView,
     private readonly progress: Progress,
     private readonly window: Window,
+    private readonly crossing: Crossing,
   ) {}
 
   /** The position from which the log is still needed, if it is. */
@@ -71,6 +81,10 @@ export class Feed {
 
   prune(): void {
     this.#wanted = false
+  }
+
+  hurry(now: number): void {
+    this.#hurriedUntil = now + GAP_MS
   }
 
   /** The peer pulled the diff on offer. Returns the vector to make it for, unless it is no longer needed. */
@@ -95,6 +109,7 @@ export class Feed {
     if (this.#state === 'closed' && this.#wanted && this.progress.known) {
       this.#state = 'streaming'
       this.#checkedFloor = undefined
+      this.#gap = new Vector()
       this.#position = this.log.seek(this.#peerVector())
     }
     if (this.#state === 'streaming') this.#stream(now)
@@ -103,73 +118,114 @@ export class Feed {
 
   #stream(now: number): void {
     const stopAt = this.#position + ENTRIES_PER_TURN
-    while (this.window.isOpen) {
+    for (let moving = true; moving && this.window.isOpen; ) {
       if (this.#large) this.#sendPart(this.#large, now)
-      else if (!this.#wanted || !this.#clearsFloor() || this.#position >= this.log.end) break
-      else if (this.#position < stopAt) this.#sendFrame(stopAt, now)
-      else {
-        this.hasMore = true
-        break
-      }
+      else moving = this.#wanted && this.#clearsFloor() && this.#sendFrame(stopAt, now)
     }
+    this.hasMore = this.#position >= stopAt
     if (this.#large || this.#state !== 'streaming') return
     if (!this.#wanted) {
       this.#state = 'closed'
-    } else if (this.#syncedAt !== undefined && this.#position >= this.#syncedAt && this.#clearsFloor()) {
+    } else if (this.#isSynced() && this.#clearsFloor()) {
       this.#syncedAt = undefined
       this.#out.push({ kind: 'synced' })
     }
   }
 
+  #isSynced(): boolean {
+    return this.#syncedAt !== undefined && this.#position >= this.#syncedAt && this.#gap.size === 0
+  }
+
   /** Entries may depend on anything below the floor, so they only flow to a peer that covers it. */
   #clearsFloor(): boolean {
     if (this.#checkedFloor === this.log.floor) return true
-    const vector = this.#peerVector()
-    if (!vector.coversAll(this.log.floor)) {
-      this.#state = 'offered'
-      this.#out.push({ kind: 'offer' })
-      return false
+    const vector = this.#peerVector().join(this.#gap)
+    if (vector.coversAll(this.log.floor)) {
+      this.#checkedFloor = this.log.floor
+      this.#diffNeeds = undefined
+      this.#position = Math.max(this.#position, this.log.seek(vector))
+      return true
     }
-    this.#checkedFloor = this.log.floor
-    this.#position = Math.max(this.#position, this.log.seek(vector))
+    if (this.crossing.kind === 'up') this.#diffNeeds ??= this.crossing.gapFloor.clone()
+    if (this.#diffNeeds && !vector.coversAll(this.#diffNeeds)) return false
+    this.#diffNeeds = undefined
+    this.#state = 'offered'
+    this.#out.push({ kind: 'offer' })
+    return false
+  }
+
+  /** Says whether it is worth trying for another frame. */
+  #sendFrame(stopAt: number, now: number): boolean {
+    const frame: Entry[] = []
+    const floor = this.log.floor
+    let bytes = 0
+    // The cursor rests while a gap is due, or under load the gap would outgrow its release for ever.
+    let moving = !this.#isGapDue(now) || this.#closeGap(frame)
+    while (moving && bytes < this.window.frameBytes && !this.#large) {
+      const logged = this.#position < stopAt ? this.log.at(this.#position) : undefined
+      const entry = logged && this.#prepare(logged, frame, now)
+      moving = entry !== undefined
+      if (entry) this.#position++
+      if (!entry || entry === 'skip') continue
+      if (entry.kind === 'operation' && entryBytes(entry) > this.window.frameBytes) this.#large = entry
+      else frame.push(entry)
+      if (!this.#large) bytes += entryBytes(entry)
+    }
+    if (!moving && this.#isGapDue(now)) this.#closeGap(frame)
+    if (frame.length > 0) this.#sendEntries(frame, now)
+    return moving || this.log.floor !== floor
+  }
+
+  /** What to send for an entry of our log. Nothing, if the cursor has to wait at it. */
+  #prepare(logged: Entry, frame: Entry[], now: number): Entry | 'skip' | undefined {
+    if (coversEntry(this.#sent, logged) || coversEntry(this.progress.confirmed, logged)) return 'skip'
+    const { crossing } = this
+    if (crossing.kind === 'up' && isPartial(logged)) return undefined
+    if (crossing.kind !== 'down' || logged.kind === 'gap') return logged
+
+    const entry = trimEntry(logged, crossing.scope)
+    if (!entry) {
+      if (this.#gap.size === 0) this.#gapDueAt = now + GAP_MS
+      this.#gap.add(logged)
+      return 'skip'
+    }
+    // An operation stands for its whole past, so the gap before it goes first.
+    return this.#closeGap(frame) && (!entry.trimmed || crossing.released(Vector.of([entry]))) ? entry : undefined
+  }
+
+  #isGapDue(now: number): boolean {
+    const catchingUp = this.#syncedAt !== undefined && this.#position >= this.#syncedAt
+    return this.#gap.size > 0 && (now >= this.#gapDueAt || now < this.#hurriedUntil || catchingUp)
+  }
+
+  /** Adds the gap to `frame`, unless that is not released yet. */
+  #closeGap(frame: Entry[]): boolean {
+    if (this.#gap.size === 0) return true
+    if (this.crossing.kind === 'down' && !this.crossing.released(this.#gap)) return false
+    frame.push({ kind: 'gap', covers: this.#gap })
+    this.#gap = new Vector()
     return true
   }
 
-  #sendFrame(stopAt: number, now: number): void {
-    const entries: Entry[] = []
-    let bytes = 0
-    while (this.#position < stopAt && bytes < this.window.frameBytes && !this.#large) {
-      const entry = this.log.at(this.#position)
-      if (!entry) break
-      this.#position++
-      if (this.#sent.covers(entry) || this.progress.confirmed.covers(entry)) continue
-      if (entryBytes(entry) > this.window.frameBytes) {
-        this.#large = entry
-      } else {
-        entries.push(entry)
-        bytes += entryBytes(entry)
-      }
-    }
-    if (entries.length > 0) this.#sendEntries(entries, bytes, now)
-  }
-
-  #sendPart(entry: Entry, now: number): void {
+  #sendPart(entry: OperationEntry, now: number): void {
     const size = Math.floor(this.window.frameBytes)
     if (entry.body.length > size) {
       this.#large = { ...entry, body: entry.body.subarray(size) }
       this.#send({ kind: 'part', bytes: entry.body.subarray(0, size) }, size, now)
     } else {
       this.#large = undefined
-      this.#sendEntries([entry], entryBytes(entry), now)
+      this.#sendEntries([entry], now)
     }
   }
 
-  #sendEntries(entries: Entry[], bytes: number, now: number): void {
+  #sendEntries(entries: Entry[], now: number): void {
+    let bytes = 0
     for (const entry of entries) {
-      this.#sent.add(entry)
+      addEntry(this.#sent, entry)
       this.progress.sent(entry)
+      bytes += entryBytes(entry)
+      if (entry.kind === 'operation') this.operationsSent++
     }
-    this.operationsSent += entries.length
     this.#send({ kind: 'entries', entries }, bytes, now)
   }
 

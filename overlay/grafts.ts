@@ -39,6 +39,7 @@ export class Grafts {
   constructor(
     private readonly ours: ReadonlyVector,
     private readonly isNeeded: (peer: PeerId) => boolean,
+    private readonly isAllowed: (peer: PeerId) => boolean,
   ) {}
 
   add(peer: PeerId, progress: Progress): void {
@@ -88,7 +89,7 @@ export class Grafts {
     const sources = [...this.#sources.values()]
     let turnTaken = sources.some(({ state, activeAt }) => state === 'syncing' && now - activeAt < STALL_MS)
     for (const source of sources) {
-      if (!this.isNeeded(source.peer) && !source.rescuing) continue
+      if ((!this.isNeeded(source.peer) && !source.rescuing) || !this.isAllowed(source.peer)) continue
       source.neededAt = now
       if (source.state !== 'lazy' || !source.progress.known) continue
       if (turnTaken && source.progress.confirmed.countBeyond(this.ours) > SMALL_LAG) continue

@@ -1,3 +1,4 @@
+import { isSameScope } from '#crdt/scope'
 import { AddressBook, type Target, targetKey } from './address-book.ts'
 import { jitter, pick, type Random, sample } from './chance.ts'
 import { type Contact, type Intent, type Member, type MessageOf, type PeerId, type Send, send } from './messages.ts'
@@ -65,19 +66,20 @@ export class Membership {
     private readonly self: Member,
     private readonly tree: TreeView,
     private readonly random: Random,
+    /** Whether a node is ourselves, or linked to us in any way. */
+    private readonly isLinked: (id: string) => boolean,
   ) {
-    this.book = new AddressBook(random, (id) => id === self.id || this.#members().some((member) => member.id === id))
+    this.book = new AddressBook(random, self.scope, isLinked)
   }
 
   get degree(): number {
     return this.#active.size
   }
 
-  start(seeds: readonly string[], saved: readonly Contact[], now: number): MembershipEffect[] {
-    this.book.learn(saved)
+  start(seeds: readonly string[], now: number): void {
     // A fleet that restarts together should not all knock at the same seed.
-    for (const seed of seeds) this.book.addSeed(seed, now, saved.length > 0 ? now + jitter(this.random, 1000) : now)
-    return this.tick(now)
+    const knowsOthers = this.book.passive.length > 0
+    for (const seed of seeds) this.book.addSeed(seed, now, knowsOthers ? now + jitter(this.random, 1000) : now)
   }
 
   tick(now: number): MembershipEffect[] {
@@ -115,9 +117,12 @@ export class Membership {
   dialled(target: Target, welcome: MessageOf<'welcome'> | undefined, now: number): MembershipEffect[] {
     this.#dials.delete(targetKey(target))
     if (welcome) {
-      const settled = welcome.accepted || (welcome.root !== undefined && welcome.root === this.tree.settledRoot(now))
+      const inOurTree = welcome.accepted || (welcome.root !== undefined && welcome.root === this.tree.settledRoot(now))
+      // A seed of another scope has told us all that it knows. That will do, unless a full node is left alone.
+      const settled = isSameScope(welcome.member.scope, this.self.scope)
+        ? inOurTree
+        : this.degree > 0 || this.self.scope !== undefined
       this.book.answered(target, welcome.member, settled, now)
-      this.book.learn(welcome.contacts)
       // A joiner's view is about to be filled by the walks.
       if (welcome.accepted && this.#attempts <= 1) this.#refillAt = now + REFILL_MS.least
     } else {
@@ -181,12 +186,6 @@ export class Membership {
     const members = this.#members()
     this.#active.clear()
     return members.flatMap(({ peer }, i) => farewell(peer, i % 2 === 0 ? members[i + 1] : undefined))
-  }
-
-  /** The contacts to keep across a restart. */
-  saved(): Contact[] {
-    const neighbours = this.#members().filter((member) => !isGuest(member))
-    return [...neighbours.map(({ id, addresses }) => ({ id, addresses })), ...this.book.saved()]
   }
 
   get #size(): number {
@@ -280,8 +279,7 @@ export class Membership {
 
   /** Offers ourselves to a node that should have room. */
   #invite(contact: Contact, now: number): MembershipEffect[] {
-    const known = contact.id === this.self.id || this.#members().some((member) => member.id === contact.id)
-    if (known || isGuest(contact) || this.#dials.size >= MAX_DIALS) return []
+    if (this.isLinked(contact.id) || isGuest(contact) || this.#dials.size >= MAX_DIALS) return []
     return this.#dial(contact, 'low', now)
   }
 

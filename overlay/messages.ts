@@ -29,9 +29,14 @@ const peerId = origin
 export const scope = optional(list(shortText))
 
 /** A node, and where to dial it. Without addresses it only dials out. */
-const contactFields = { id: shortText, addresses: list(shortText, 16), scope }
+const contactFields = { id: shortText, addresses: list(shortText, 16), scope, api: optional(shortText) }
 export const contact = struct(contactFields)
 export type Contact = TypeOf<typeof contact>
+
+export function toContact({ id, addresses, scope, api }: Contact): Contact {
+  return { id, addresses, scope, api }
+}
+
 const contacts = list(contact, 32)
 
 const member = struct({ ...contactFields, peer: peerId, name: shortText, region: shortText })
@@ -43,8 +48,8 @@ export type Candidate = TypeOf<typeof candidate>
 /** What each side of a new connection says about itself. `root` is absent while its tree is in flux. */
 const greeting = { member, degree: uint, root: optional(peerId) }
 
-/** Why a node dials: to join, for a neighbour at high or low priority, or to look for another island. */
-const intent = oneOf('join', 'high', 'low', 'probe')
+/** Why a node dials: to join, for a neighbour at high or low priority, to look for another island, or for an uplink. */
+const intent = oneOf('join', 'high', 'low', 'probe', 'uplink')
 export type Intent = TypeOf<typeof intent>
 
 /** Every frame is one of these. A case's place in the list is its tag on the wire, so append only. */
@@ -97,13 +102,24 @@ export const message = union({
   nominate: { candidates: list(candidate) },
   elected: { candidates: list(candidate) },
 
-  // Copies: who has `dots` on disk, and holds `buckets`?
-  ask: { id: shortText, hops: uint, dots: vector, buckets: scope },
+  // Copies: who has `dots` on disk, and holds `buckets`? If `released`, only a full node that has released them answers.
+  ask: { id: shortText, hops: uint, dots: vector, buckets: scope, released: optional(bool) },
   tell: { id: shortText, node: shortText },
 
   /** Asks for the peer's progress now, followed by `polled`. */
   poll: {},
   polled: {},
+
+  // Cloudlets.
+  introduce: { contacts },
+  /** A session is waiting: send gaps at once. */
+  hurry: {},
+  /** Asks for a diff that widens the sender to `scope`, from a state that covers `gapFloor`. */
+  fork: { scope, gapFloor: vector },
+  /** Within a group: what full nodes are known to have. */
+  delivered: { vector },
+  /** Within a group: for each origin that it has rejoined without, the first lost operation. */
+  givenUp: { dots: vector },
 })
 
 export type Message = TypeOf<typeof message>

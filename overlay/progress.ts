@@ -1,5 +1,6 @@
-import type { Dot, Origin } from '#crdt/dot'
+import type { Origin } from '#crdt/dot'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
+import { addEntry, type Entry } from './entry.ts'
 import type { Message, MessageOf } from './messages.ts'
 import { expect } from './shape.ts'
 
@@ -41,9 +42,9 @@ export class Progress {
     return vector.size > 0 ? { kind: 'have', vector, whole: false } : undefined
   }
 
-  /** Sending an operation announces it. */
-  sent(dot: Dot): void {
-    this.#told.add(dot)
+  /** Sending an entry announces it. */
+  sent(entry: Entry): void {
+    addEntry(this.#told, entry)
   }
 
   receive(message: MessageOf<'have' | 'digests' | 'wantRanges'>): Message | undefined {

@@ -27,9 +27,8 @@ export const dataRoutes: Route[] = [
       const { prefix = '', after, limit = DEFAULT_PAGE } = request.query
       checkPrefix(prefix)
       checkPrefix(after ?? '')
-      const { entries, next } = await new SessionCall(request, services).read((reader) =>
-        reader.list(prefix, after, limit),
-      )
+      const call = new SessionCall(request, services)
+      const { entries, next } = await call.read(call.keysUnder(prefix), (reader) => reader.list(prefix, after, limit))
       return { body: `{"entries":[${entries.map(entryJson).join()}],"next":${JSON.stringify(next)}}` }
     },
   }),
@@ -46,7 +45,7 @@ export const dataRoutes: Route[] = [
     }),
     async handle(request, services) {
       const { key, query } = request
-      const entry = await new SessionCall(request, services).read((reader) => reader.get(key, query))
+      const entry = await new SessionCall(request, services).read([key], (reader) => reader.get(key, query))
       if (entry) return query.raw ? bare(entry, query.field) : { body: entryJson(entry) }
       const part = query.member ?? query.field
       const missing = part === undefined ? `There is no key ${quote(key)}` : `${quote(key)} has no ${quote(part)}`
@@ -92,7 +91,7 @@ export const dataRoutes: Route[] = [
     async handle(request, services) {
       const { keys } = request.body
       keys.forEach(checkKey)
-      const entries = await new SessionCall(request, services).read((reader) =>
+      const entries = await new SessionCall(request, services).read(keys, (reader) =>
         keys.map((key) => {
           const entry = reader.get(key)
           if (reader.bytes <= MAX_READ_BYTES) return entry ? entryJson(entry) : 'null'

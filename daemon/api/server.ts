@@ -16,10 +16,11 @@ import { dataRoutes } from './data-routes.ts'
 import { nodeRoutes } from './node-routes.ts'
 import type { Reply, Route } from './route.ts'
 import { validate } from './schemas.ts'
+import { scopeRoutes } from './scope-routes.ts'
 import type { Services } from './services.ts'
 import { sessionRoutes } from './session-routes.ts'
 
-export const routes: readonly Route[] = [...dataRoutes, ...sessionRoutes, ...nodeRoutes]
+export const routes: readonly Route[] = [...dataRoutes, ...sessionRoutes, ...scopeRoutes, ...nodeRoutes]
 
 /** `{"ops": [{"value":` lies above a value. */
 const ENVELOPE_DEPTH = 3

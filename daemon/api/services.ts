@@ -1,9 +1,12 @@
+import type { Host } from '../replica/host.ts'
 import type { Replica } from '../replica/replica.ts'
 import type { Status } from '../status.ts'
 import type { CheckReport } from '../storage/check.ts'
 
 /** What the API serves. */
 export interface Services {
+  readonly host: Host
+  /** The host's present one. */
   readonly replica: Replica
   /** The tag that this cluster's tokens carry. */
   readonly cluster: string

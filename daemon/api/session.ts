@@ -4,7 +4,7 @@ import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import type { Reader } from '#crdt/read'
 import { type Attempt, REQUEST_HASH_BYTES } from '#crdt/receipt'
-import { bucketOf } from '#crdt/scope'
+import { bucketNamedBy, bucketOf } from '#crdt/scope'
 import { formatToken, parseToken } from '#crdt/token'
 import { Vector } from '#crdt/vector'
 import type { Write } from '#crdt/write'
@@ -51,9 +51,11 @@ export class SessionCall {
   }
 
   /** Waits for the session's past, and returns how long that took. */
-  async attach(): Promise<number> {
+  async attach(keys: readonly string[] = []): Promise<number> {
+    while (this.services.host.pause) await this.services.host.pause
     const { replica } = this.services
     replica.checkOpen()
+    replica.checkHeld(keys)
     const waitedMs = await replica.sessions.attach(this.past, this.leftMs).finally(() => replica.checkOpen())
     this.services.attached(waitedMs)
     return waitedMs
@@ -65,8 +67,8 @@ export class SessionCall {
   }
 
   /** The token covers what `look` saw even if it refuses, since "not found" must not be undone either. */
-  async read<T>(look: (reader: Reader) => T): Promise<T> {
-    await this.attach()
+  async read<T>(keys: readonly string[], look: (reader: Reader) => T): Promise<T> {
+    await this.attach(keys)
     const seen = Vector.of(this.past)
     try {
       return this.services.replica.sessions.read(seen, look)
@@ -75,11 +77,19 @@ export class SessionCall {
     }
   }
 
+  /** What must be held to read under `prefix`. If that names no one bucket, a cloudlet says which it answers for. */
+  keysUnder(prefix: string): string[] {
+    const { scope } = this.services.replica.self
+    if (bucketNamedBy(prefix) !== undefined) return [prefix]
+    if (scope) this.request.headers['Coppice-Buckets'] = scope.map(encodeURIComponent).join()
+    return []
+  }
+
   /** `content` is all that tells this request from another with the same idempotency key. */
   async write(writes: readonly Write[], content: ReadonlyArray<string | Uint8Array>): Promise<Reply> {
-    const { replica } = this.services
     const attempt = this.#attempt(content)
-    await this.attach()
+    await this.attach(writes.map(({ key }) => key))
+    const { replica } = this.services
     // The client has given up, and may since have written something newer through another node.
     if (this.request.incoming.socket.destroyed) throw new Refusal('invalid', 'The request broke off. Send it again.')
     const dot = await replica.write(writes, attempt)
@@ -89,7 +99,7 @@ export class SessionCall {
     const wanted = this.request.query.copies ?? 1
     if (wanted === 1) return json({ copies: 1 })
     const buckets = [...new Set(writes.map(({ key }) => bucketOf(key)))]
-    const copies = await replica.mesh.copies.gather(Vector.of([dot]), buckets, wanted, this.leftMs)
+    const copies = await replica.mesh.copies.gather({ dots: Vector.of([dot]), buckets }, wanted, this.leftMs)
     if (copies >= wanted) return json({ copies })
     const detail = `The write stands, but only ${copies} of ${wanted} nodes have confirmed it so far. "coppice wait --copies ${wanted}" waits for more.`
     return { ...json({ code: 'copies_pending', copies, detail }), status: 202 }

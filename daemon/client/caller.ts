@@ -24,7 +24,7 @@ export interface Call extends CallOptions {
   readonly path: string
   readonly query?: Readonly<Record<string, string | number | undefined>>
   readonly headers?: Readonly<Record<string, string>>
-  readonly body?: string
+  readonly body?: string | undefined
   /** For a call about one node: it neither carries the session nor fails over. */
   readonly local?: boolean
   /** Only this node is tried. */

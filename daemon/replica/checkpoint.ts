@@ -1,4 +1,5 @@
 import { NOTHING } from '#crdt/vector'
+import { scope } from '#overlay/messages'
 import { int, list, origin, seq, struct, type TypeOf, uint, vector } from '#overlay/shape'
 
 const segment = struct({
@@ -27,6 +28,13 @@ export const checkpoint = struct({
   logFloor: vector,
   segments: list(segment),
   stamps: stampHistory,
+  /** The rest is for cloudlets. The operations that may have reached us only in part. */
+  gapFloor: vector,
+  /** What full nodes are known to have. */
+  delivered: vector,
+  /** For each origin that the group has rejoined without, the first lost operation. */
+  givenUp: vector,
+  scope,
 })
 
 export type Checkpoint = TypeOf<typeof checkpoint>
@@ -38,4 +46,7 @@ export const FIRST_CHECKPOINT: Checkpoint = {
   logFloor: NOTHING,
   segments: [],
   stamps: [],
+  gapFloor: NOTHING,
+  delivered: NOTHING,
+  givenUp: NOTHING,
 }

@@ -60,6 +60,7 @@ export class Committer {
   #saving: Promise<void> | undefined
   #saveTrouble: Refusal | undefined
   #merging = false
+  #state: 'open' | 'held' | 'closed' = 'open'
   readonly #wake: () => void
 
   constructor(
@@ -81,7 +82,7 @@ export class Committer {
 
   /** Unlogged changes would be lost in a merge, and must not swell memory while checkpoints are behind. */
   get allowsUnlogged(): boolean {
-    return !this.#merging && this.store.pressure < MAX_PRESSURE
+    return this.#state === 'open' && !this.#merging && this.store.pressure < MAX_PRESSURE
   }
 
   submitLocal(task: LocalTask): void {
@@ -151,8 +152,32 @@ export class Committer {
     })
   }
 
+  /** Commits nothing more until the function that it resolves to is called. */
+  hold(): Promise<() => void> {
+    return this.between(() => {
+      this.#state = 'held'
+      return () => {
+        this.#state = 'open'
+        this.#wake()
+      }
+    })
+  }
+
+  /** Saves a last checkpoint, and never touches the disk again. It rejects if the disk refuses the checkpoint. */
+  async close(): Promise<void> {
+    await this.hold()
+    try {
+      await this.checkpoint()
+    } finally {
+      this.#state = 'closed'
+      for (const task of [...this.#rescued, ...this.#local])
+        task.fail(new Refusal('draining', 'This node is restarting. Retry shortly.'))
+    }
+  }
+
   /** Resolves once the local writes submitted so far have had their answer. */
   settled(): Promise<void> {
+    if (this.#state !== 'open') return Promise.resolve()
     return new Promise((resolve) => {
       this.#local.push({ bytes: 0, stage: () => resolve, fail: () => resolve() })
       this.#wake()
@@ -185,15 +210,16 @@ export class Committer {
   }
 
   async #run(): Promise<void> {
-    if (this.#running) return
+    if (this.#running || this.#state === 'closed') return
     for (const pause of this.#pauses.splice(0)) pause()
+    if (this.#state !== 'open') return
     if (this.store.pressure >= 1) this.requestCheckpoint()
-    const isHeld = this.store.pressure >= MAX_PRESSURE
-    if (isHeld) this.#setAsideWhileHeld()
+    const isPressed = this.store.pressure >= MAX_PRESSURE
+    if (isPressed) this.#setAsideWhilePressed()
 
     const startedAt = this.env.clock.now()
     const draft = this.store.draft()
-    const essential = isHeld || this.#rescued.length > 0
+    const essential = isPressed || this.#rescued.length > 0
     const { local, remote, effects } = essential ? this.#stageRescued(draft) : this.#stage(draft, startedAt)
     if (effects.length === 0) return
     this.#running = true
@@ -226,7 +252,7 @@ export class Committer {
   }
 
   /** Memory is full of changes. Writes wait for the checkpoint, unless the disk is refusing that. */
-  #setAsideWhileHeld(): void {
+  #setAsideWhilePressed(): void {
     if (this.#saveTrouble) this.#refuse(this.#takeLocal(this.#local.length), this.#saveTrouble, true)
     this.#rescued.push(...this.#local.filter((task) => task.essential))
     this.#local = this.#local.filter((task) => !task.essential)

@@ -1,4 +1,4 @@
-import { holdsAll, type Scope } from '#crdt/scope'
+import { holdsAll } from '#crdt/scope'
 import type { ReadonlyVector } from '#crdt/vector'
 import type { Member, MessageOf } from '#overlay/messages'
 import type { Clock } from './environment.ts'
@@ -15,6 +15,8 @@ const QUESTION_MS = 10_000
 /** The oldest is forgotten beyond this. Its asker will ask again. */
 const MAX_QUESTIONS = 16_384
 
+export type Claim = Pick<MessageOf<'ask'>, 'dots' | 'buckets' | 'released'>
+
 interface Question {
   readonly until: number
   /** Where an answer goes. */
@@ -29,7 +31,7 @@ export class Copies {
   readonly waiters: Waiters
   readonly #questions = new Map<string, Question>()
   /** The questions that we will answer once we have what they ask about. */
-  readonly #owed = new Map<string, ReadonlyVector>()
+  readonly #owed = new Map<string, Claim>()
   #asked = 0
   #stopped = false
 
@@ -38,22 +40,24 @@ export class Copies {
     private readonly self: Member,
     private readonly store: Store,
     private readonly links: () => Iterable<Link>,
+    private readonly isReleased: (dots: ReadonlyVector) => boolean,
   ) {
     this.waiters = new Waiters(clock)
   }
 
   /** Resolves to how many nodes, this one included, have `dots` and hold `buckets`: `wanted`, or fewer at the timeout. */
-  async gather(dots: ReadonlyVector, buckets: Scope, wanted: number, timeoutMs: number): Promise<number> {
+  async gather(claim: Claim, wanted: number, timeoutMs: number): Promise<number> {
     const holders = new Set([this.self.id])
     const tell = (node: string): void => {
       holders.add(node)
       if (holders.size === wanted) this.waiters.check()
     }
     const deadline = this.clock.now() + timeoutMs
-    let hops = [...this.links()].filter(({ member }) => holdsAll(member.scope, buckets)).length < wanted - 1 ? 2 : 1
+    let hops =
+      [...this.links()].filter(({ member }) => holdsAll(member.scope, claim.buckets)).length < wanted - 1 ? 2 : 1
     for (let roundMs = ROUND_MS.first; holders.size < wanted && this.clock.now() < deadline && !this.#stopped; ) {
       this.#spread(
-        { kind: 'ask', id: `${this.self.peer}${(this.#asked++).toString(36)}`, hops, dots, buckets },
+        { kind: 'ask', id: `${this.self.peer}${(this.#asked++).toString(36)}`, hops, ...claim },
         undefined,
         tell,
       )
@@ -80,15 +84,15 @@ export class Copies {
         link.send({ kind: 'tell', id, node }),
       )
       if (!holdsAll(this.self.scope, message.buckets)) return
-      if (this.store.vector.coversAll(message.dots)) link.send({ kind: 'tell', id, node: this.self.id })
-      else this.#owed.set(id, message.dots)
+      if (this.#has(message)) link.send({ kind: 'tell', id, node: this.self.id })
+      else this.#owed.set(id, message)
     }
   }
 
   /** More is on disk now. */
   committed(): void {
-    for (const [id, dots] of this.#owed) {
-      if (!this.store.vector.coversAll(dots)) continue
+    for (const [id, claim] of this.#owed) {
+      if (!this.#has(claim)) continue
       this.#owed.delete(id)
       this.#questions.get(id)?.tell(this.self.id)
     }
@@ -100,6 +104,10 @@ export class Copies {
       this.#questions.delete(id)
       this.#owed.delete(id)
     }
+  }
+
+  #has({ dots, released }: Claim): boolean {
+    return this.store.vector.coversAll(dots) && (!released || this.isReleased(dots))
   }
 
   #spread(ask: MessageOf<'ask'>, from: Link | undefined, tell: Question['tell']): void {

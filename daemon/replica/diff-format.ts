@@ -1,32 +1,45 @@
 import { fits } from '#crdt/cell'
-import { type CellDiff, diffCells, mergeCells } from '#crdt/diff'
+import { type CellDiff, diffCells, mergeCells, type Want } from '#crdt/diff'
 import { compareText } from '#crdt/key'
 import type { Rows, WritableRows } from '#crdt/rows'
+import { holdsAll } from '#crdt/scope'
 import { joinHistories } from '#crdt/stamps'
+import { belongs } from '#crdt/trim'
 import { Json } from '#crdt/value'
 import type { ReadonlyVector } from '#crdt/vector'
 import { cell, cellId, payloadBytes } from '#overlay/cell-shapes'
-import { bool, decode, dot, encode, expect, list, Nicknames, struct, union, vector } from '#overlay/shape'
+import { scope } from '#overlay/messages'
+import { bool, decode, dot, encode, expect, list, Nicknames, type Shape, struct, union, vector } from '#overlay/shape'
 import { type Checkpoint, stampHistory } from './checkpoint.ts'
 
 const BLOCK_BYTES = 64 * 1024
 
+export const want: Shape<Want> = struct({ base: vector, scope, forkFrom: scope })
+
 /** A diff is a `head`, any number of `cells` in order of id, and an `end`. A backup is a diff from nothing. */
 const block = union({
-  head: { base: vector, vector, tombstoneFloor: vector, complete: bool, stamps: stampHistory },
+  /** `partial` if the sender is a cloudlet. */
+  head: { want, vector, tombstoneFloor: vector, gapFloor: vector, partial: bool, complete: bool, stamps: stampHistory },
   cells: { cells: list(struct({ id: cellId, fresh: cell, standing: list(dot) })) },
   end: {},
 })
 
-export function* diffBlocks(rows: Rows, from: Checkpoint, base: ReadonlyVector): Iterable<Uint8Array> {
+export function* diffBlocks(rows: Rows, from: Checkpoint, asked: Want): Iterable<Uint8Array> {
   const names = new Nicknames()
-  const { vector, tombstoneFloor, stamps } = from
-  const complete = !base.coversAll(tombstoneFloor)
-  yield encode(block, { kind: 'head', base, vector, tombstoneFloor, complete, stamps }, names)
+  const { vector, tombstoneFloor, gapFloor, stamps } = from
+  // A diff speaks only for the buckets that both hold.
+  const wanted = { ...asked, scope: from.scope ?? asked.scope }
+  const complete = !wanted.base.coversAll(tombstoneFloor)
+  const partial = from.scope !== undefined
+  yield encode(
+    block,
+    { kind: 'head', want: wanted, vector, tombstoneFloor, gapFloor, partial, complete, stamps },
+    names,
+  )
 
   let cells: CellDiff[] = []
   let bytes = 0
-  for (const diff of diffCells(rows, base, complete)) {
+  for (const diff of diffCells(rows, wanted, complete)) {
     cells.push(diff)
     bytes += diff.fresh.reduce((sum, sibling) => sum + payloadBytes(sibling.payload), diff.id.length + 16)
     if (bytes < BLOCK_BYTES) continue
@@ -50,7 +63,15 @@ export function mergeBlocks(rows: WritableRows, into: Checkpoint, blocks: Iterab
 
   const head = next()
   expect(head.kind === 'head', 'the head of a diff')
-  expect(into.vector.coversAll(head.base), 'a diff made for a vector that we cover')
+  const { base, scope: spoken, forkFrom } = head.want
+  expect(into.vector.coversAll(base), 'a diff made for a vector that we cover')
+  expect(
+    into.scope ? holdsAll(spoken, into.scope) : into.vector.coversAll(head.gapFloor),
+    'a diff that leaves out nothing of ours',
+  )
+  // Our gaps hide the new buckets, so a fork must be from a state that has all that they stand for.
+  expect(!forkFrom || (into.scope && spoken && head.vector.coversAll(into.gapFloor)), 'a fork that fills our gaps')
+  const held = forkFrom ? spoken : into.scope
 
   function* cells(theirs: ReadonlyVector): Iterable<CellDiff> {
     let last = ''
@@ -59,7 +80,10 @@ export function mergeBlocks(rows: WritableRows, into: Checkpoint, blocks: Iterab
       for (const diff of part.cells) {
         expect(compareText(last, diff.id) < 0, 'cells in order')
         for (const sibling of diff.fresh) {
-          expect(theirs.covers(sibling) && fits(diff.id, sibling.payload), 'a sibling that fits its cell')
+          expect(
+            theirs.covers(sibling) && fits(diff.id, sibling.payload) && belongs(held, diff.id, sibling.payload),
+            'a sibling that fits its cell',
+          )
           expect(!(sibling.payload instanceof Json) || sibling.payload.isValid(), 'JSON')
         }
         last = diff.id
@@ -67,14 +91,24 @@ export function mergeBlocks(rows: WritableRows, into: Checkpoint, blocks: Iterab
       }
     }
   }
-  mergeCells(rows, cells(head.vector), { ours: into.vector, theirs: head.vector, complete: head.complete })
+  mergeCells(rows, cells(head.vector), {
+    ours: into.vector,
+    theirs: head.vector,
+    complete: head.complete,
+    scope: spoken,
+    forkFrom,
+  })
 
+  const merged = into.vector.clone().join(head.vector)
+  const gained = head.vector.beyond(into.vector)
   return {
     ...into,
-    vector: into.vector.clone().join(head.vector),
+    scope: held,
+    vector: merged,
+    gapFloor: held ? into.gapFloor.clone().join(head.partial ? head.gapFloor : gained) : into.gapFloor,
     tombstoneFloor: into.tombstoneFloor.clone().join(head.tombstoneFloor),
     stamps: joinHistories(into.stamps, head.stamps),
     // The jump: we now have operations that are in no log of ours. A peer that lacks them gets its own diff.
-    logFloor: into.logFloor.clone().join(head.vector.beyond(into.vector)),
+    logFloor: forkFrom ? merged : into.logFloor.clone().join(gained),
   }
 }

@@ -82,6 +82,11 @@ export class DiffReceiver {
     }
   }
 
+  /** Asks an uplink for a diff that widens our scope, unless a diff is under way. */
+  fork(link: Link, request: MessageOf<'fork'>, now: number): void {
+    if (!this.#transfer && now >= this.#retryAt) this.#request(link, request, now)
+  }
+
   /** Runs `action` once all that `link` has sent so far is on disk. */
   afterwards(link: Link, action: () => void): void {
     if (this.#transfer?.link === link && this.#transfer.phase === 'receiving') void this.#transfer.staged.then(action)
@@ -104,9 +109,13 @@ export class DiffReceiver {
       return
     }
     this.#offers.delete(link)
+    this.#request(link, { kind: 'pull' }, now)
+  }
+
+  #request(link: Link, request: MessageOf<'pull' | 'fork'>, now: number): void {
     this.#transfer = { link, phase: 'waiting', bytes: 0, totalBytes: 0, activeAt: now, staged: Promise.resolve() }
     link.send(link.progress.announce())
-    link.send({ kind: 'pull' })
+    link.send(request)
   }
 
   async #merge(transfer: Transfer, stage: Stage): Promise<void> {

@@ -1,8 +1,12 @@
 import { pipe } from 'it-pipe'
+import type { Want } from '#crdt/diff'
 import { Refusal } from '#crdt/errors'
+import type { Scope } from '#crdt/scope'
 import type { ReadonlyVector } from '#crdt/vector'
-import type { Environment } from './environment.ts'
-import type { Link } from './link.ts'
+import { expect } from '#overlay/shape'
+import type { Link, LinkContext } from './link.ts'
+import type { Spool } from './storage.ts'
+import type { Waiters } from './waiters.ts'
 
 /** Each diff costs a scan of the store and a file of its size, so a fleet that reconnects takes turns. */
 const MAX_DIFFS = 2
@@ -11,16 +15,20 @@ const STALL_MS = 60_000
 /** After a diff could not be made, the next attempt waits this long. */
 const RETRY_MS = 5000
 
+/** How long a diff that crosses scopes waits for the other nodes to have what it leaves out. */
+const RELEASE_MS = 15_000
+
 /** Makes and streams the diffs that peers pull. */
 export class DiffSender {
   sent = 0
-  readonly #waiting = new Map<Link, ReadonlyVector>()
+  readonly #waiting = new Map<Link, Want>()
   /** The links being served, each with what wakes its pipeline. */
   readonly #serving = new Map<Link, () => void>()
   #retryAt = 0
 
   constructor(
-    private readonly env: Environment,
+    private readonly context: LinkContext,
+    private readonly waiters: Waiters,
     private readonly onRefusal: (refusal: Refusal) => void,
   ) {}
 
@@ -30,9 +38,30 @@ export class DiffSender {
 
   pulled(link: Link): void {
     const base = link.feed.pull()
-    if (base) this.#waiting.set(link, base)
+    if (base) this.#waiting.set(link, { base, scope: link.member.scope })
     else link.send({ kind: 'diffEnd' })
-    this.tick(this.env.clock.now())
+    this.tick(this.context.env.clock.now())
+  }
+
+  /** A cloudlet asks for the state of a wider scope. */
+  fork(link: Link, scope: Scope, gapFloor: ReadonlyVector): void {
+    expect(link.relation === 'downlink' && scope && link.progress.known, 'a fork from a cloudlet')
+    void this.#prepareFork(
+      link,
+      { base: link.progress.confirmed.clone(), scope, forkFrom: link.member.scope },
+      gapFloor,
+    )
+  }
+
+  async #prepareFork(link: Link, want: Want, gapFloor: ReadonlyVector): Promise<void> {
+    const { store, committer } = this.context
+    try {
+      if (await this.waiters.until(() => store.vector.coversAll(gapFloor), RELEASE_MS)) await committer.checkpoint()
+      else link.channel.close('cannot fill its gaps')
+      if (link.channel.isOpen) this.#waiting.set(link, want)
+    } catch (error) {
+      this.#fail(link, error)
+    }
   }
 
   /** The link's window may have opened, or the link has closed. */
@@ -45,36 +74,53 @@ export class DiffSender {
     for (const link of this.#serving.keys()) {
       if (now - (link.window.waitingSince ?? now) > STALL_MS) link.channel.close('stalled in a diff')
     }
-    for (const [link, base] of this.#waiting) {
+    for (const [link, want] of this.#waiting) {
       if (this.#serving.size >= MAX_DIFFS || now < this.#retryAt) break
       this.#waiting.delete(link)
-      void this.#serve(link, base)
+      void this.#serve(link, want)
     }
   }
 
-  async #serve(link: Link, base: ReadonlyVector): Promise<void> {
+  async #serve(link: Link, want: Want): Promise<void> {
     this.#serving.set(link, () => {})
     try {
-      const spool = await this.env.storage.cells.spool(base)
-      this.env.logger.info({ peer: link.member.name, bytes: spool.size }, 'sending a diff')
-      link.send({ kind: 'diffStart', size: spool.size })
-      await pipe(
-        spool.chunks(),
-        (chunks) => toFrames(chunks, link),
-        (frames) => this.#sendWithinWindow(frames, link),
-      ).finally(() => spool.discard())
-      link.send({ kind: 'diffEnd' })
-      link.feed.diffSent(spool.vector)
-      link.pump()
-      this.sent++
+      const spool = await this.context.env.storage.cells.spool(want)
+      await this.#send(link, spool).finally(() => spool.discard())
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error
-      // Closing the link sends the peer to another node for its diff.
-      this.#retryAt = this.env.clock.now() + RETRY_MS
-      this.onRefusal(error)
-      link.channel.close('could not make a diff')
+      this.#fail(link, error)
     }
     this.#serving.delete(link)
+  }
+
+  async #send(link: Link, spool: Spool): Promise<void> {
+    const { crossing, progress } = link
+    const mayCross = (): boolean =>
+      crossing.kind === 'down'
+        ? crossing.released(spool.vector)
+        : crossing.kind === 'level' || progress.confirmed.coversAll(spool.gapFloor)
+    if (!(await this.waiters.until(() => !link.channel.isOpen || mayCross(), RELEASE_MS)))
+      link.channel.close('could not release a diff')
+    if (!link.channel.isOpen) return
+
+    this.context.env.logger.info({ peer: link.member.name, bytes: spool.size }, 'sending a diff')
+    link.send({ kind: 'diffStart', size: spool.size })
+    await pipe(
+      spool.chunks(),
+      (chunks) => toFrames(chunks, link),
+      (frames) => this.#sendWithinWindow(frames, link),
+    )
+    link.send({ kind: 'diffEnd' })
+    link.feed.diffSent(spool.vector)
+    link.pump()
+    this.sent++
+  }
+
+  /** Closing the link sends the peer to another node for its diff. */
+  #fail(link: Link, error: unknown): void {
+    if (!(error instanceof Refusal)) throw error
+    this.#retryAt = this.context.env.clock.now() + RETRY_MS
+    this.onRefusal(error)
+    link.channel.close('could not make a diff')
   }
 
   /** The sink. It pulls a frame only when the peer has room for it, so the file is read at the peer's pace. */
@@ -84,7 +130,7 @@ export class DiffSender {
         await new Promise<void>((wake) => this.#serving.set(link, wake))
       if (!link.channel.isOpen) return
       link.send({ kind: 'diffChunk', bytes })
-      if (link.window.spend(bytes.length, this.env.clock.now())) link.send({ kind: 'mark' })
+      if (link.window.spend(bytes.length, this.context.env.clock.now())) link.send({ kind: 'mark' })
     }
   }
 }

@@ -3,7 +3,7 @@ import { Layer } from '#crdt/layer'
 import { applyOperation, type Operation } from '#crdt/operation'
 import type { Rows } from '#crdt/rows'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
-import { type Entry, entryBytes } from '#overlay/entry'
+import { type Entry, entryBytes, type OperationEntry } from '#overlay/entry'
 
 /** One group commit in the making. Nobody but its own tasks sees it until it is on disk. */
 export class Draft {
@@ -12,6 +12,8 @@ export class Draft {
   readonly operations: Operation[] = []
   /** What the group adds to the node's vector. */
   readonly gained = new Vector()
+  /** Of that, what it holds only in part. */
+  readonly partial = new Vector()
   bytes = 0
   /** Whether there is more in it than stamps. */
   hasWrites = false
@@ -28,16 +30,28 @@ export class Draft {
     return (this.gained.get(origin) || this.vector.get(origin)) + 1
   }
 
-  apply(entry: Entry, operation: Operation): void {
+  apply(entry: OperationEntry, operation: Operation): void {
     applyOperation(this.rows, operation)
     this.record(entry, operation)
   }
 
+  /** Passes over operations that have nothing in them for this node. */
+  skip(dots: ReadonlyVector): void {
+    const gap: Entry = { kind: 'gap', covers: dots.beyond(this.vector).beyond(this.gained) }
+    if (gap.covers.size === 0) return
+    this.entries.push(gap)
+    this.gained.join(gap.covers)
+    this.partial.join(gap.covers)
+    this.hasWrites = true
+    this.bytes += entryBytes(gap)
+  }
+
   /** Adds an operation whose edits are in `rows` already. */
-  record(entry: Entry, operation: Operation): void {
+  record(entry: OperationEntry, operation: Operation): void {
     this.entries.push(entry)
     this.operations.push(operation)
     this.gained.add(entry)
+    if (entry.trimmed) this.partial.add(entry)
     this.hasWrites ||= operation.edits.length > 0
     this.bytes += entryBytes(entry)
   }

@@ -34,7 +34,7 @@ export async function drain(replica: Replica, timeoutMs: number): Promise<void> 
 }
 
 function copiesOfAll({ mesh, store, self }: Replica, wanted: number, timeoutMs: number): Promise<number> {
-  return mesh.copies.gather(store.vector.clone(), self.scope, wanted, timeoutMs)
+  return mesh.copies.gather({ dots: store.vector.clone(), buckets: self.scope }, wanted, timeoutMs)
 }
 
 async function catchUp(replica: Replica, timeoutMs: number): Promise<boolean> {

@@ -13,16 +13,20 @@ export interface Greeted<Kind extends Message['kind']> {
   readonly waitedMs: number
 }
 
+export type AnyGreeted = Greeted<'hello'> | Greeted<'welcome'>
+
 /**
  * The first message of each side of a connection. Outcomes are called back rather than promised, so that
  * the next frame finds its link in place.
  */
 export class Handshakes {
-  readonly traffic: Traffic = { sentBytes: 0, receivedBytes: 0 }
   readonly #pending = new Set<Channel>()
   #stopped = false
 
-  constructor(private readonly env: Environment) {}
+  constructor(
+    private readonly env: Environment,
+    private readonly traffic: Traffic,
+  ) {}
 
   accept(onHello: (hello: Greeted<'hello'>) => void): void {
     this.env.network.accept((connection) => this.#await(connection, 'hello', onHello, () => {}))

@@ -1,17 +1,44 @@
 import { MAX_SKEW_MS } from '#overlay/liveness'
+import type { Contact, Member } from '#overlay/messages'
+import type { Link } from './link.ts'
 import type { Neighbourhood } from './neighbourhood.ts'
 import type { Warnings } from './warnings.ts'
 
 const ISOLATED_MS = 2000
+/** A restarted node's old link is dead. One that still speaks after this long belongs to a second copy. */
+const TWIN_PROOF_MS = 1000
+const TWIN_WARNING_MS = 6000
 
 /** Warns of what is wrong between a node and its neighbours. */
 export class Health {
   #accompaniedAt: number | undefined
 
   constructor(
+    private readonly self: Member,
     private readonly neighbourhood: Neighbourhood,
     private readonly warnings: Warnings,
   ) {}
+
+  /** At each heartbeat of `link`: is it a copy of ourselves, or of another neighbour? */
+  checkTwins(link: Link, now: number): void {
+    if (link.member.id === this.self.id) this.warnOfTwin(link.member)
+    for (const other of this.neighbourhood.links.values()) {
+      if (other.member.id !== link.member.id || other.openedAt < link.openedAt || other === link) continue
+      if (now - other.openedAt < TWIN_PROOF_MS) continue
+      link.send({ kind: 'twin', other: other.member })
+      other.send({ kind: 'twin', other: link.member })
+    }
+  }
+
+  warnOfTwin({ addresses }: Contact): void {
+    this.warnings.raise(
+      'shared_identity',
+      `Another running node${addresses[0] ? `, at ${addresses[0]},` : ''} has this node's identity: one data directory ` +
+        'is a clone of the other. No write is lost, but the two count as one copy. Restart one of them with ' +
+        '"coppice start --new-identity".',
+      TWIN_WARNING_MS,
+    )
+  }
 
   check(hasPeers: boolean, now: number): void {
     const { links, lastFailure } = this.neighbourhood

@@ -1,6 +1,16 @@
 import { formatDot } from '#crdt/dot'
 import type { Operation } from '#crdt/operation'
-import { type Entry, entryBytes, MAX_BODY_BYTES, operationOf } from '#overlay/entry'
+import type { Scope } from '#crdt/scope'
+import { isEditWithin } from '#crdt/trim'
+import {
+  addEntry,
+  type Entry,
+  entryBytes,
+  isPartial,
+  MAX_BODY_BYTES,
+  type OperationEntry,
+  operationOf,
+} from '#overlay/entry'
 import type { Progress } from '#overlay/progress'
 import { expect, Malformed } from '#overlay/shape'
 import { WINDOW_BYTES } from '#overlay/window'
@@ -10,6 +20,8 @@ import type { Draft } from './draft.ts'
 
 /** More than an honest sender's window lets it have in flight. */
 const MAX_WAITING_BYTES = 2 * WINDOW_BYTES.most + 2 * MAX_BODY_BYTES
+
+type Arrival = { readonly entry: OperationEntry; readonly operation: Operation } | Extract<Entry, { kind: 'gap' }>
 
 export interface OperationCounts {
   received: number
@@ -30,6 +42,7 @@ export class Intake {
     private readonly progress: Progress,
     private readonly committer: Committer,
     private readonly totals: OperationCounts,
+    private readonly scope: Scope,
   ) {}
 
   part(bytes: Uint8Array): void {
@@ -40,20 +53,21 @@ export class Intake {
 
   entries(received: readonly Entry[]): void {
     const entries = this.#joinParts(received)
-    const arrivals = entries.map((entry) => ({ entry, operation: operationOf(entry) }))
+    const arrivals = entries.map((entry) => this.#validate(entry))
     const bytes = entries.reduce((sum, entry) => sum + entryBytes(entry), 0)
     this.#waitingBytes += bytes
     expect(this.#waitingBytes <= MAX_WAITING_BYTES, 'a sender that keeps to its window')
     // A node only sends what it has on disk.
-    for (const entry of entries) this.progress.confirmed.add(entry)
+    for (const entry of entries) addEntry(this.progress.confirmed, entry)
 
+    const operations = entries.filter(({ kind }) => kind === 'operation').length
     this.committer.submitRemote({
       stage: (draft) => {
         const duplicates = this.#isVoid ? 0 : this.#stage(draft, arrivals)
         return () => {
           this.#waitingBytes -= bytes
           for (const counts of [this.counts, this.totals]) {
-            counts.received += entries.length
+            counts.received += operations
             counts.duplicates += duplicates
           }
         }
@@ -71,9 +85,19 @@ export class Intake {
     this.#isVoid = true
   }
 
+  #validate(entry: Entry): Arrival {
+    const { scope } = this
+    expect(scope || !isPartial(entry), 'whole operations')
+    if (entry.kind === 'gap') return entry
+    const operation = operationOf(entry)
+    expect(!scope || operation.edits.every((edit) => isEditWithin(scope, edit)), 'edits within our buckets')
+    return { entry, operation }
+  }
+
   #joinParts(entries: readonly Entry[]): readonly Entry[] {
     const [first, ...rest] = entries
     if (this.#parts.length === 0 || !first) return entries
+    expect(first.kind === 'operation', 'an operation after its parts')
     const body = Buffer.concat([...this.#parts, first.body])
     this.#parts = []
     this.#partBytes = 0
@@ -81,9 +105,14 @@ export class Intake {
   }
 
   /** Returns the number of duplicates. */
-  #stage(draft: Draft, arrivals: ReadonlyArray<{ entry: Entry; operation: Operation }>): number {
+  #stage(draft: Draft, arrivals: readonly Arrival[]): number {
     let duplicates = 0
-    for (const { entry, operation } of arrivals) {
+    for (const arrival of arrivals) {
+      if ('covers' in arrival) {
+        draft.skip(arrival.covers)
+        continue
+      }
+      const { entry, operation } = arrival
       const expected = draft.nextSeq(entry.origin)
       if (entry.seq > expected) {
         // Never skip: the next link to this peer starts again from our vector.

@@ -1,9 +1,12 @@
+import { isSameScope } from '#crdt/scope'
+import type { ReadonlyVector } from '#crdt/vector'
+import type { Crossing } from '#overlay/crossing'
 import { Feed } from '#overlay/feed'
 import { Liveness } from '#overlay/liveness'
-import type { Member, Message } from '#overlay/messages'
+import type { Candidate, Member, Message } from '#overlay/messages'
 import { Progress } from '#overlay/progress'
 import { Window } from '#overlay/window'
-import type { Channel } from './channel.ts'
+import type { Channel, Traffic } from './channel.ts'
 import type { Committer } from './committer.ts'
 import { coalesce, type Environment } from './environment.ts'
 import { Intake, type OperationCounts } from './intake.ts'
@@ -15,6 +18,15 @@ export interface LinkContext {
   readonly store: Store
   readonly committer: Committer
   readonly operations: OperationCounts
+  readonly traffic: Traffic
+}
+
+/** What the other end is to us: one of our group, a full node above us, or a cloudlet below. */
+export type Relation = 'peer' | 'uplink' | 'downlink'
+
+export function relationOf(self: Member, other: Member): Relation | undefined {
+  if (isSameScope(self.scope, other.scope)) return 'peer'
+  return !other.scope ? 'uplink' : !self.scope ? 'downlink' : undefined
 }
 
 /** One neighbour: a feed to it, an intake from it, and what we know of it. */
@@ -27,6 +39,10 @@ export class Link {
   readonly openedAt: number
   /** How many of our polls the peer has answered. */
   pollsAnswered = 0
+  /** What an uplink says are the full nodes' brokers. */
+  brokers: readonly Candidate[] = []
+  /** What a cloudlet of our group has rejoined without, once it has said. */
+  givenUp: ReadonlyVector | undefined
   #polls = 0
   readonly #pumpSoon: () => void
 
@@ -34,16 +50,21 @@ export class Link {
     private readonly context: LinkContext,
     readonly channel: Channel,
     readonly member: Member,
+    readonly crossing: Crossing,
     /** The handshake's round trip, which only the side that dialled knows. */
     readonly dialRttMs: number | undefined,
   ) {
     const { env, store, committer, operations } = context
     this.openedAt = env.clock.now()
     this.progress = new Progress(store.vector)
-    this.feed = new Feed(store.log, this.progress, this.window)
-    this.intake = new Intake(channel, this.progress, committer, operations)
+    this.feed = new Feed(store.log, this.progress, this.window, crossing)
+    this.intake = new Intake(channel, this.progress, committer, operations, store.scope)
     this.liveness = new Liveness(dialRttMs, this.openedAt)
     this.#pumpSoon = coalesce(env.clock, () => this.pump())
+  }
+
+  get relation(): Relation {
+    return ({ level: 'peer', up: 'uplink', down: 'downlink' } as const)[this.crossing.kind]
   }
 
   get weDialled(): boolean {
@@ -84,5 +105,7 @@ export class Link {
     // Progress rides with the heartbeat, so a last write is never stranded and an idle link stays quiet.
     if (heartbeat) this.send(this.progress.announce())
     this.send(this.liveness.ping(now))
+    // A gap may have come due.
+    if (this.crossing.kind === 'down') this.pump()
   }
 }

@@ -1,6 +1,6 @@
 import { firstIndex } from '#crdt/layer'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
-import { type Entry, entryBytes } from '#overlay/entry'
+import { addEntry, type Entry, entryBytes } from '#overlay/entry'
 import type { LogView } from '#overlay/feed'
 import type { Checkpoint, SegmentInfo } from './checkpoint.ts'
 import type { LogStorage } from './storage.ts'
@@ -90,7 +90,7 @@ export class Log implements LogView {
     }
     for (const entry of entries) {
       this.#open.entries?.push(entry)
-      this.#open.covers.add(entry)
+      addEntry(this.#open.covers, entry)
       this.#open.bytes += entryBytes(entry)
     }
     this.#open.count += entries.length

@@ -1,21 +1,27 @@
 import type { Dot } from '#crdt/dot'
 import type { Refusal } from '#crdt/errors'
+import { holdsAll, type Scope } from '#crdt/scope'
+import type { Crossing } from '#overlay/crossing'
 import { brokerRole, Election } from '#overlay/election'
 import { Grafts } from '#overlay/grafts'
-import type { Member, Message, Send } from '#overlay/messages'
-import { Malformed } from '#overlay/shape'
+import type { Contact, Member, Message, PeerId, Send } from '#overlay/messages'
 import { Tree } from '#overlay/tree'
+import { Cloudlet } from './cloudlet.ts'
 import { Copies } from './copies.ts'
 import { DiffReceiver } from './diff-receiver.ts'
 import { DiffSender } from './diff-sender.ts'
-import type { Link, LinkContext } from './link.ts'
+import { dispatch } from './dispatch.ts'
+import type { AnyGreeted } from './handshake.ts'
+import { Health } from './health.ts'
+import { Link, type LinkContext, relationOf } from './link.ts'
 import { type LinkListener, Neighbourhood } from './neighbourhood.ts'
+import { Release } from './release.ts'
 import { Waiters } from './waiters.ts'
 import type { Warnings } from './warnings.ts'
 
 const MISSING_CHECK_MS = 500
 
-/** Joins a node's links to the tree: routes each message to the state machine that it is for. */
+/** All that a node does with other nodes: its links, and the state machines that run on them. */
 export class Mesh implements LinkListener {
   readonly tree: Tree
   readonly grafts: Grafts
@@ -24,26 +30,50 @@ export class Mesh implements LinkListener {
   readonly diffReceiver: DiffReceiver
   readonly election: Election
   readonly copies: Copies
+  readonly health: Health
+  /** Absent on a full node. */
+  readonly cloudlet: Cloudlet | undefined
   /** For conditions on the links and the vector. */
   readonly waiters: Waiters
+  readonly #release: Release
   #checkAt = 0
 
   constructor(
-    private readonly context: LinkContext,
+    readonly context: LinkContext,
     private readonly self: Member,
     warnings: Warnings,
+    /** If set, the node only fetches the state of this wider scope. */
+    private readonly forkTo: Scope,
   ) {
     const { env, store, committer } = context
     const warn = (refusal: Refusal): void => warnings.refused(refusal)
-    this.tree = new Tree(self.peer, env.random)
-    this.grafts = new Grafts(store.vector, (peer) => this.tree.isBranch(peer))
-    this.neighbourhood = new Neighbourhood(context, self, this.tree, warnings, this)
-    this.diffSender = new DiffSender(env, warn)
-    this.diffReceiver = new DiffReceiver(env, committer, warn)
-    this.election = new Election({ id: self.id, peer: self.peer, full: !self.scope }, this.tree)
-    this.election.stand(brokerRole(self.region), true)
-    this.copies = new Copies(env.clock, self, store, () => this.links)
+    const links = (): Link[] => [...this.links]
+    const tree = new Tree(self.peer, env.random)
+    this.tree = tree
     this.waiters = new Waiters(env.clock)
+    this.grafts = new Grafts(
+      store.vector,
+      (peer) => this.#isNeeded(peer),
+      (peer) => this.#isAllowed(peer),
+    )
+    this.neighbourhood = new Neighbourhood(context, self, tree, this, !forkTo)
+    this.diffSender = new DiffSender(context, this.waiters, warn)
+    this.diffReceiver = new DiffReceiver(env, committer, warn)
+    this.copies = new Copies(env.clock, self, store, links, (dots) => this.#release.allows(dots))
+    this.#release = new Release(
+      store.vector,
+      this.copies,
+      () => links().filter(({ relation }) => relation === 'peer'),
+      () => this.committed(),
+    )
+    this.health = new Health(self, this.neighbourhood, warnings)
+    this.election = new Election({ id: self.id, peer: self.peer, full: !self.scope }, tree)
+    this.election.stand(brokerRole(self.region), true)
+    this.cloudlet = self.scope && new Cloudlet(self, store, this.election, warnings, links)
+  }
+
+  get links(): Iterable<Link> {
+    return this.neighbourhood.links.values()
   }
 
   /** The node id of our region's broker. */
@@ -53,16 +83,6 @@ export class Mesh implements LinkListener {
 
   isBroker(now: number): boolean {
     return this.election.holds(brokerRole(this.self.region), now)
-  }
-
-  stop(): void {
-    this.copies.stop()
-    this.waiters.expire()
-    this.neighbourhood.stop()
-  }
-
-  get links(): Iterable<Link> {
-    return this.neighbourhood.links.values()
   }
 
   /** Whether a neighbour has `dot` on disk. */
@@ -79,7 +99,18 @@ export class Mesh implements LinkListener {
     )
   }
 
-  /** The log has grown. */
+  start(seeds: readonly string[], contacts: readonly Contact[]): void {
+    if (contacts.some(({ scope }) => !scope)) this.#release.expectCompany(this.context.env.clock.now())
+    this.neighbourhood.start(seeds, contacts)
+  }
+
+  stop(): void {
+    this.copies.stop()
+    this.waiters.expire()
+    this.neighbourhood.stop()
+  }
+
+  /** There may be more to send or to confirm. */
   committed(): void {
     for (const link of this.links) link.pump()
     this.copies.committed()
@@ -87,23 +118,39 @@ export class Mesh implements LinkListener {
   }
 
   tick(now: number): void {
+    const { store, committer } = this.context
     this.neighbourhood.tick(now)
     this.diffSender.tick(now)
     this.diffReceiver.tick(now)
     if (now >= this.#checkAt) {
       this.#checkAt = now + MISSING_CHECK_MS
-      this.grafts.checkMissing(this.context.committer.isBacklogged || this.diffReceiver.progress !== undefined, now)
+      this.grafts.checkMissing(committer.isBacklogged || this.diffReceiver.progress !== undefined, now)
     }
-    this.#reshape(this.tree.tick(now), now)
-    this.#elect(now)
+    this.#release.tick(now)
+    this.cloudlet?.tick(now)
+    this.elect(now)
+    this.reshape(this.tree.tick(now), now)
     this.copies.tick(now)
     this.waiters.check()
+    const uplink = this.forkTo && !holdsAll(store.scope, this.forkTo) && this.cloudlet?.uplink
+    if (uplink) this.diffReceiver.fork(uplink, { kind: 'fork', scope: this.forkTo, gapFloor: store.gapFloor }, now)
+  }
+
+  create({ channel, greeting, waitedMs }: AnyGreeted): Link {
+    const { member } = greeting
+    const crossings: Record<string, Crossing> = {
+      uplink: { kind: 'up', gapFloor: this.context.store.gapFloor },
+      downlink: { kind: 'down', scope: member.scope, released: (dots) => this.#release.allows(dots) },
+    }
+    const crossing = crossings[relationOf(this.self, member) ?? 'peer'] ?? { kind: 'level' }
+    return new Link(this.context, channel, member, crossing, greeting.kind === 'welcome' ? waitedMs : undefined)
   }
 
   opened(link: Link): void {
     const now = this.context.env.clock.now()
+    this.cloudlet?.opened(link)
     this.grafts.add(link.member.peer, link.progress)
-    this.#reshape(this.tree.add(link.member.peer, link.dialRttMs, now), now)
+    if (link.relation === 'peer') this.reshape(this.tree.add(link.member.peer, link.dialRttMs, now), now)
   }
 
   closed(link: Link): void {
@@ -112,119 +159,24 @@ export class Mesh implements LinkListener {
     this.diffReceiver.closed(link)
     this.grafts.remove(link.member.peer)
     this.election.remove(link.member.peer)
-    this.#reshape(this.tree.remove(link.member.peer, now), now)
+    if (link.relation === 'peer') this.reshape(this.tree.remove(link.member.peer, now), now)
   }
 
   received(link: Link, message: Message): void {
-    const { clock } = this.context.env
-    const { neighbourhood, tree, grafts } = this
-    const { peer } = link.member
-    const now = clock.now()
-    link.liveness.heard(now)
-    switch (message.kind) {
-      case 'entries':
-        grafts.active(peer, now)
-        link.intake.entries(message.entries)
-        break
-      case 'part':
-        grafts.active(peer, now)
-        link.intake.part(message.bytes)
-        break
-      case 'synced':
-        link.intake.afterwards(() => {
-          if (link.channel.isOpen) grafts.synced(peer)
-          this.#reshape([], clock.now())
-        })
-        break
-      case 'mark':
-        this.diffReceiver.afterwards(link, () => link.send({ kind: 'ack' }))
-        break
-      case 'ack':
-        link.window.acknowledge(link.liveness.rttMs ?? 0, now)
-        this.diffSender.wake(link)
-        link.pump()
-        break
-      case 'graft':
-        link.feed.graft()
-        link.pump()
-        break
-      case 'prune':
-        link.feed.prune()
-        link.pump()
-        break
-      case 'have':
-      case 'digests':
-      case 'wantRanges':
-        link.send(link.progress.receive(message))
-        link.pump()
-        this.#reshape([], now)
-        break
-      case 'pull':
-        this.diffSender.pulled(link)
-        link.pump()
-        break
-      case 'offer':
-      case 'diffStart':
-      case 'diffChunk':
-      case 'diffEnd':
-        grafts.active(peer, now)
-        this.diffReceiver.receive(link, message, now)
-        break
-      case 'route':
-      case 'beatRequest':
-        this.#reshape(tree.receive(peer, message, now), now)
-        break
-      case 'heartbeat':
-        link.liveness.receive(message, clock.timeMs(), now)
-        neighbourhood.membership.heard(peer, message.degree)
-        neighbourhood.checkTwins(link, now)
-        break
-      case 'ping':
-      case 'pong':
-        link.send(link.liveness.receive(message, clock.timeMs(), now))
-        if (link.liveness.rttMs !== undefined) this.#reshape(tree.measured(peer, link.liveness.rttMs, now), now)
-        break
-      case 'disconnect':
-      case 'forwardJoin':
-      case 'shuffle':
-      case 'shuffleReply':
-        neighbourhood.run(neighbourhood.membership.receive(peer, message, now))
-        break
-      case 'nominate':
-      case 'elected':
-        this.election.receive(peer, message)
-        this.#elect(now)
-        break
-      case 'ask':
-      case 'tell':
-        this.copies.receive(link, message)
-        break
-      case 'poll':
-        link.send(link.progress.announce())
-        link.send({ kind: 'polled' })
-        break
-      case 'polled':
-        link.pollsAnswered++
-        this.waiters.check()
-        break
-      case 'twin':
-        neighbourhood.warnOfTwin(message.other)
-        break
-      case 'hello':
-      case 'welcome':
-        throw new Malformed(`a second ${message.kind}`)
-      default:
-        message satisfies never
-    }
+    dispatch(this, link, message)
   }
 
-  #elect(now: number): void {
-    const peers = [...this.neighbourhood.links.keys()]
-    this.neighbourhood.run(this.election.update(peers, peers.length > 0, now))
+  elect(now: number): void {
+    this.cloudlet?.nominate()
+    const links = [...this.links]
+    const listeners = links
+      .filter(({ relation, feed }) => relation === 'downlink' && feed.isWanted)
+      .map(({ member }) => member.peer)
+    this.neighbourhood.run(this.election.update([...this.neighbourhood.links.keys()], listeners, now))
   }
 
   /** Sends what the tree said, then opens and closes feeds to match it. */
-  #reshape(sends: readonly Send[], now: number): void {
+  reshape(sends: readonly Send[], now: number): void {
     this.neighbourhood.run(sends)
     for (const { peer, message } of this.grafts.reconcile(now)) {
       const link = this.neighbourhood.links.get(peer)
@@ -232,5 +184,17 @@ export class Mesh implements LinkListener {
       if (message.kind === 'graft') link?.send(link.progress.announce())
       link?.send(message)
     }
+  }
+
+  #isNeeded(peer: PeerId): boolean {
+    const link = this.neighbourhood.links.get(peer)
+    if (link?.relation === 'uplink') return this.cloudlet?.carries === true
+    // A cloudlet that grafts us carries its group's operations.
+    return link?.relation === 'downlink' ? link.feed.isWanted : this.tree.isBranch(peer)
+  }
+
+  #isAllowed(peer: PeerId): boolean {
+    const link = this.neighbourhood.links.get(peer)
+    return link !== undefined && !this.forkTo && (this.cloudlet?.trusts(link) ?? true)
   }
 }

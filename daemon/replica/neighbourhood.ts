@@ -1,54 +1,88 @@
+import { holdsAll, isSameScope, type Scope } from '#crdt/scope'
 import type { Target } from '#overlay/address-book'
+import { Directory } from '#overlay/directory'
 import { Membership, type MembershipEffect, type TreeView } from '#overlay/membership'
-import type { Contact, Intent, Member, Message, MessageOf, PeerId } from '#overlay/messages'
-import { type Greeted, Handshakes } from './handshake.ts'
-import { Link, type LinkContext } from './link.ts'
-import type { Warnings } from './warnings.ts'
+import {
+  type Contact,
+  type Intent,
+  type Member,
+  type Message,
+  type MessageOf,
+  type PeerId,
+  toContact,
+} from '#overlay/messages'
+import { Uplinks } from '#overlay/uplinks'
+import { type AnyGreeted, type Greeted, Handshakes } from './handshake.ts'
+import { type Link, type LinkContext, relationOf } from './link.ts'
 
 /** Two dials that cross within this time are one attempt to meet, and the lower peer's wins. */
 const CROSSING_MS = 3000
-/** A restarted node's old link is dead. One that still speaks after this long belongs to a second copy. */
-const TWIN_PROOF_MS = 1000
-const TWIN_WARNING_MS = 6000
+const MAX_LINKS = 384
+const INTRODUCTIONS = { ofAKind: 4, most: 32 }
 
 export interface LinkListener {
+  /** Makes the link for a connection that has been accepted. */
+  create(greeted: AnyGreeted): Link
   opened(link: Link): void
   closed(link: Link): void
   received(link: Link, message: Message): void
 }
 
-/** Carries out what HyParView decides: dials, greets, and keeps one link for each neighbour. */
+/**
+ * Dials, greets, and keeps one link for each neighbour: the group's, as HyParView decides, and those between
+ * a cloudlet and a full node. There are no others, since links between unequal cloudlets can deadlock.
+ */
 export class Neighbourhood {
   readonly links = new Map<PeerId, Link>()
   readonly membership: Membership
+  /** On a cloudlet. */
+  readonly uplinks: Uplinks | undefined
+  readonly directory: Directory
   readonly handshakes: Handshakes
   /** Why the last dial failed, for a node that finds nobody. */
   lastFailure: string | undefined
+  #stopped = false
 
   constructor(
     private readonly context: LinkContext,
     private readonly self: Member,
     private readonly tree: TreeView,
-    private readonly warnings: Warnings,
     private readonly listener: LinkListener,
+    /** False while a cloudlet takes a fork, and needs nothing but an uplink. */
+    private readonly inGroup: boolean,
   ) {
-    this.membership = new Membership(self, tree, context.env.random)
-    this.handshakes = new Handshakes(context.env)
+    const { random } = context.env
+    const isLinked = (id: string): boolean =>
+      id === self.id || [...this.links.values()].some(({ member }) => member.id === id)
+    this.membership = new Membership(self, tree, random, isLinked)
+    this.uplinks = self.scope && new Uplinks(random, isLinked)
+    this.directory = new Directory(self.scope)
+    this.handshakes = new Handshakes(context.env, context.traffic)
   }
 
   start(seeds: readonly string[], saved: readonly Contact[]): void {
+    const now = this.#now
     this.handshakes.accept((hello) => this.#onHello(hello))
-    this.run(this.membership.start(seeds, saved, this.#now))
+    this.#learn(saved)
+    for (const seed of seeds) this.uplinks?.book.addSeed(seed, now, now)
+    this.membership.start(seeds, now)
+    // A full node may be back at another address, which the cloudlets that it served cannot know.
+    for (const contact of saved)
+      if (!this.self.scope && contact.scope && contact.addresses[0]) this.membership.book.addVisit(contact, now)
+    this.tick(now)
   }
 
   stop(): void {
+    this.#stopped = true
     this.handshakes.stop()
     this.run(this.membership.leave())
+    for (const link of this.links.values()) link.channel.close('stopping')
   }
 
   tick(now: number): void {
-    for (const link of this.links.values()) link.tick(this.links.size, now)
-    this.run(this.membership.tick(now))
+    for (const link of this.links.values()) link.tick(this.membership.degree, now)
+    if (this.inGroup) this.run(this.membership.tick(now))
+    this.run(this.uplinks?.tick(now) ?? [])
   }
 
   run(effects: readonly MembershipEffect[]): void {
@@ -59,74 +93,126 @@ export class Neighbourhood {
     }
   }
 
-  /** At each heartbeat of `link`: is it a copy of ourselves, or of another neighbour? */
-  checkTwins(link: Link, now: number): void {
-    if (link.member.id === this.self.id) this.warnOfTwin(link.member)
-    for (const other of this.links.values()) {
-      if (other.member.id !== link.member.id || other.openedAt < link.openedAt || other === link) continue
-      if (now - other.openedAt < TWIN_PROOF_MS) continue
-      link.send({ kind: 'twin', other: other.member })
-      other.send({ kind: 'twin', other: link.member })
-    }
+  /** The contacts to keep across a restart, the most useful first. */
+  saved(): Contact[] {
+    const linked = Array.from(this.links.values(), ({ member }) => toContact(member)).filter(
+      ({ addresses }) => addresses.length > 0,
+    )
+    const known = [
+      ...linked,
+      ...this.membership.book.saved(),
+      ...(this.uplinks?.book.saved() ?? []),
+      ...this.directory.latest(INTRODUCTIONS.most),
+    ]
+    return known.filter(({ id }, index) => known.findIndex((other) => other.id === id) === index)
   }
 
-  warnOfTwin({ addresses }: Contact): void {
-    this.warnings.raise(
-      'shared_identity',
-      `Another running node${addresses[0] ? `, at ${addresses[0]},` : ''} has this node's identity: one data directory ` +
-        'is a clone of the other. No write is lost, but the two count as one copy. Restart one of them with ' +
-        '"coppice start --new-identity".',
-      TWIN_WARNING_MS,
+  /** The API URLs of some nodes that hold `buckets`, the surest first. */
+  holders(buckets: Scope): string[] {
+    const linked = Array.from(this.links.values(), ({ member }) => member).filter(({ scope }) =>
+      holdsAll(scope, buckets),
     )
+    const known = [...linked, ...this.directory.holding(buckets, 2 * INTRODUCTIONS.ofAKind)]
+    return [...new Set(known.flatMap(({ api }) => api ?? []))]
+  }
+
+  /** News of a cloudlet spreads among the full nodes and down to its group; news of a full node within a group. */
+  introduced(from: Link | undefined, contacts: readonly Contact[]): void {
+    const news = this.#learn(contacts)
+    for (const link of news.length > 0 ? this.links.values() : []) {
+      if (link === from || link.relation === 'uplink') continue
+      const wanted = link.relation === 'peer' ? news : news.filter(({ scope }) => isSameScope(scope, link.member.scope))
+      if (wanted.length > 0) link.send({ kind: 'introduce', contacts: wanted })
+    }
   }
 
   get #now(): number {
     return this.context.env.clock.now()
   }
 
+  /** Returns those of other scopes that are news. */
+  #learn(contacts: readonly Contact[]): Contact[] {
+    this.membership.book.learn(contacts)
+    this.uplinks?.learn(
+      contacts.filter(({ scope }) => !isSameScope(scope, this.self.scope)),
+      this.#now,
+    )
+    return this.directory.learn(contacts.filter(({ id }) => id !== this.self.id))
+  }
+
+  /** Some nodes of `scope`, and for a cloudlet some full nodes too. */
+  #introductions(scope: Scope): Contact[] {
+    return [...new Set([scope, undefined])].flatMap((wanted) =>
+      isSameScope(wanted, this.self.scope)
+        ? this.membership.introductions()
+        : this.directory.ofScope(wanted, INTRODUCTIONS.ofAKind),
+    )
+  }
+
   #greeting(): Pick<MessageOf<'hello'>, 'member' | 'degree' | 'root'> {
-    return { member: this.self, degree: this.links.size, root: this.tree.settledRoot(this.#now) }
+    return { member: this.self, degree: this.membership.degree, root: this.tree.settledRoot(this.#now) }
   }
 
   #dial(target: Target, intent: Intent): void {
+    if (this.#stopped) return
+    const dialler = intent === 'uplink' && this.uplinks ? this.uplinks : this.membership
     this.handshakes.dial(
       target.addresses,
       () => ({ kind: 'hello', intent, ...this.#greeting() }),
-      (welcome) => this.#onWelcome(target, welcome),
+      (welcome) => {
+        this.#onWelcome(welcome)
+        // A name that resolves to ourselves now may resolve to somebody else later.
+        const isSelf = welcome.greeting.member.peer === this.self.peer
+        this.run(dialler.dialled(target, isSelf ? undefined : welcome.greeting, this.#now))
+      },
       (reason) => {
         this.lastFailure = `${target.addresses[0]}: ${reason}`
         this.context.env.logger.debug({ addresses: target.addresses, reason }, 'dial failed')
-        this.run(this.membership.dialled(target, undefined, this.#now))
+        this.run(dialler.dialled(target, undefined, this.#now))
       },
     )
   }
 
-  #onHello({ channel, greeting }: Greeted<'hello'>): void {
-    const { member, degree, intent } = greeting
+  #wants(hello: MessageOf<'hello'>): boolean {
+    const { member, intent } = hello
+    const relation = relationOf(this.self, member)
+    if (member.peer === this.self.peer || (intent === 'uplink') !== (relation === 'downlink')) return false
     const old = this.links.get(member.peer)
     // A peer that calls although we have a link has lost that link, unless our dials crossed.
-    const crossed = old?.weDialled && this.self.peer < member.peer && this.#now - old.openedAt < CROSSING_MS
-    const wanted = old ? !crossed : this.membership.accepts(greeting, this.#now)
-    const accepted = wanted && member.peer !== this.self.peer
-    channel.send({ kind: 'welcome', accepted, contacts: this.membership.introductions(), ...this.#greeting() })
-    if (accepted) this.#open(new Link(this.context, channel, member, undefined), degree, intent)
+    if (old) return !(old.weDialled && this.self.peer < member.peer && this.#now - old.openedAt < CROSSING_MS)
+    if (relation === 'peer') return this.inGroup && this.membership.accepts(hello, this.#now)
+    return relation === 'downlink'
+      ? this.links.size < MAX_LINKS
+      : relation === 'uplink' && this.uplinks?.accepts(member) === true
+  }
+
+  #onHello(hello: Greeted<'hello'>): void {
+    const { channel, greeting } = hello
+    const accepted = this.#wants(greeting)
+    channel.send({
+      kind: 'welcome',
+      accepted,
+      contacts: this.#introductions(greeting.member.scope),
+      ...this.#greeting(),
+    })
+    if (accepted) this.#open(hello, greeting.intent)
     else channel.close('refused')
+    if (!isSameScope(greeting.member.scope, this.self.scope)) this.introduced(undefined, [greeting.member])
   }
 
-  #onWelcome(target: Target, { channel, greeting, waitedMs }: Greeted<'welcome'>): void {
-    const { member, degree, accepted } = greeting
+  #onWelcome(welcome: Greeted<'welcome'>): void {
+    const { member, accepted, contacts } = welcome.greeting
     const old = this.links.get(member.peer)
-    if (accepted && (!old || old.weDialled || this.self.peer < member.peer)) {
-      this.#open(new Link(this.context, channel, member, waitedMs), degree, undefined)
-    } else {
-      channel.close('refused')
-    }
-    // A name that resolves to ourselves now may resolve to somebody else later.
-    this.run(this.membership.dialled(target, member.peer === this.self.peer ? undefined : greeting, this.#now))
+    const wins = !old || old.weDialled || this.self.peer < member.peer
+    if (accepted && wins && relationOf(this.self, member)) this.#open(welcome, undefined)
+    else welcome.channel.close('refused')
+    this.introduced(undefined, isSameScope(member.scope, this.self.scope) ? contacts : [...contacts, member])
   }
 
-  #open(link: Link, degree: number, intent: Intent | undefined): void {
-    const { peer, id, name } = link.member
+  #open(greeted: AnyGreeted, intent: Intent | undefined): void {
+    const link = this.listener.create(greeted)
+    const { member, relation } = link
+    const { peer, id, name } = member
     const { logger } = this.context.env
     const old = this.links.get(peer)
     if (old) {
@@ -144,12 +230,22 @@ export class Neighbourhood {
       logger.info({ peer: name, id, reason }, 'neighbour left')
       this.links.delete(peer)
       this.listener.closed(link)
-      this.run(this.membership.failed(peer, this.#now))
+      this.run((relation === 'uplink' ? this.uplinks : this.membership)?.failed(peer, this.#now) ?? [])
     }
     logger.info({ peer: name, id }, 'neighbour joined')
     this.lastFailure = undefined
     link.open()
     this.listener.opened(link)
-    this.run(this.membership.added(link.member, degree, intent))
+
+    // An uplink hears of the other full nodes that we know, in case they are on another island.
+    const contacts =
+      relation === 'uplink'
+        ? this.#introductions(undefined)
+        : relation === 'peer'
+          ? this.directory.latest(INTRODUCTIONS.most)
+          : []
+    if (contacts.length > 0) link.send({ kind: 'introduce', contacts })
+    if (relation === 'peer') this.run(this.membership.added(member, greeted.greeting.degree, intent))
+    if (relation === 'uplink') this.run(this.uplinks?.added(member) ?? [])
   }
 }

@@ -1,15 +1,16 @@
-import { Refusal } from '#crdt/errors'
+import { quote, Refusal } from '#crdt/errors'
 import { Reader } from '#crdt/read'
 import type { Attempt } from '#crdt/receipt'
+import { bucketOf, holds, type Scope } from '#crdt/scope'
 import { isStamped } from '#crdt/stamps'
 import { valueBytes } from '#crdt/value'
 import type { Write } from '#crdt/write'
 import type { Contact, Member } from '#overlay/messages'
+import type { Traffic } from './channel.ts'
 import { Collector, type Retention } from './collector.ts'
 import { Committer } from './committer.ts'
 import type { Draft } from './draft.ts'
 import type { Environment } from './environment.ts'
-import { Health } from './health.ts'
 import type { OperationCounts } from './intake.ts'
 import { Mesh } from './mesh.ts'
 import { Sessions } from './sessions.ts'
@@ -22,10 +23,13 @@ const TICK_MS = 100
 /** A tick this late means that we were frozen, and that our neighbours' silence is our own doing. */
 const FROZEN_MS = 2000
 
+/** `scope` counts only until the first checkpoint. From then on the stored one does. */
 export interface ReplicaOptions extends Retention, Omit<Member, 'peer'> {
   readonly seeds: readonly string[]
   /** The peers that this node knew before it last stopped. */
   readonly contacts: readonly Contact[]
+  /** If set, this replica only fetches the state of a wider scope. */
+  readonly forkTo?: Scope
 }
 
 /** Told of each group as it becomes visible, and, without a draft, of each merged diff. */
@@ -43,12 +47,12 @@ export class Replica {
   readonly collector: Collector
   readonly warnings: Warnings
   readonly operations: OperationCounts = { received: 0, duplicates: 0 }
+  readonly traffic: Traffic = { sentBytes: 0, receivedBytes: 0 }
   readonly observers = new Set<CommitObserver>()
   /** While set, the node takes no new work from clients, and tells them this. */
   closedBecause: string | undefined
   /** Whether there are other nodes, as far as this one has ever known. */
   hasPeers: boolean
-  readonly #health: Health
   #tickedAt: number
   #cancelTick = (): void => {}
 
@@ -56,10 +60,10 @@ export class Replica {
     readonly env: Environment,
     readonly options: ReplicaOptions,
   ) {
-    const { id, name, region, addresses, scope, seeds, contacts } = options
-    this.self = { id, name, region, addresses, scope, peer: env.newId() }
+    const { id, name, region, addresses, api, seeds, contacts } = options
     this.warnings = new Warnings(env)
-    this.store = new Store(env, () => this.warnings.damagedLog())
+    this.store = new Store(env, options.scope, () => this.warnings.damagedLog())
+    this.self = { id, name, region, addresses, api, scope: this.store.scope, peer: env.newId() }
     this.committer = new Committer(env, this.store, {
       committed: (...commit) => this.#committed(...commit),
       refused: (refusal) => this.warnings.refused(refusal),
@@ -67,8 +71,8 @@ export class Replica {
     this.writer = new Writer(env, this.committer)
     this.stamper = new Stamper(this.store, this.writer)
     this.sessions = new Sessions(env.clock, this.store, this.stamper)
-    this.mesh = new Mesh(this, this.self, this.warnings)
-    this.#health = new Health(this.mesh.neighbourhood, this.warnings)
+    this.mesh = new Mesh(this, this.self, this.warnings, options.forkTo)
+    this.sessions.onWait = () => this.mesh.cloudlet?.hurry(undefined, env.clock.now())
     this.hasPeers = seeds.length + contacts.length > 0
     this.collector = new Collector(env, options, this, {
       neededPosition: () =>
@@ -80,7 +84,7 @@ export class Replica {
   }
 
   start(): void {
-    this.mesh.neighbourhood.start(this.options.seeds, this.options.contacts)
+    this.mesh.start(this.options.seeds, this.options.contacts)
     this.#tick()
   }
 
@@ -97,12 +101,26 @@ export class Replica {
     if (this.closedBecause) throw new Refusal('draining', this.closedBecause)
   }
 
+  /** Refuses unless this node holds the buckets of all `keys`. */
+  checkHeld(keys: readonly string[]): void {
+    const { scope } = this.self
+    const other = scope && keys.find((key) => !holds(scope, bucketOf(key)))
+    if (other === undefined) return
+    const holders = this.mesh.neighbourhood.holders([...new Set(keys.map(bucketOf))])
+    throw new Refusal(
+      'not_held',
+      `This cloudlet does not hold the bucket ${quote(bucketOf(other))}. Use ${holders[0] ? `a node that does, such as ${holders[0]}` : 'a full node'}, or run "coppice buckets add".`,
+      { holders },
+    )
+  }
+
   /**
    * Applies `writes` as one atomic batch. Resolves, once that is durable and visible, to its operation. If
    * `attempt` has been carried out before, nothing is applied, and it resolves to the earlier operation.
    */
   async write(writes: readonly Write[], attempt?: Attempt): Promise<Committed> {
     this.checkOpen()
+    if (this.self.scope) this.checkHeld(writes.map(({ key }) => key))
     const bytes = writes.reduce((sum, write) => sum + 64 + ('value' in write ? valueBytes(write.value) : 0), 0)
     return this.writer.commit({ bytes }, (batch) => batch.addAll(writes, attempt))
   }
@@ -125,9 +143,10 @@ export class Replica {
     this.#tickedAt = now
     this.hasPeers ||= this.mesh.neighbourhood.links.size > 0
     this.mesh.tick(now)
+    if (this.sessions.waiters.size > 0) this.sessions.onWait()
     if (!this.closedBecause) this.stamper.tick(this.mesh.isBroker(now), now)
     if (!this.closedBecause) this.collector.tick(now)
-    this.#health.check(this.hasPeers, now)
+    this.mesh.health.check(this.hasPeers, now)
     this.#cancelTick = this.env.clock.after(TICK_MS, () => this.#tick())
   }
 }

@@ -7,6 +7,7 @@ import type { Store } from './store.ts'
 import type { Writer } from './writer.ts'
 
 const STAMP_GAP_MS = 250
+const PATIENCE_MS = 1000
 /** A broker lists its whole vector again after this many times its size in changes, for nodes that missed it. */
 const RELIST_FACTOR = 32
 
@@ -20,6 +21,7 @@ export class Stamper {
   #hasNews: boolean | undefined
   #nextAt = 0
   #stamping = false
+  #watched: { readonly dots: readonly Dot[]; readonly until: number } | undefined
   /** Local stamps list nothing on the wire, so only we know what they cover. */
   #local: StampHistory = []
   #localCover: ReadonlyVector = NOTHING
@@ -40,7 +42,7 @@ export class Stamper {
     if (!isBroker) this.#hasNews = this.#listed = undefined
     if (!isBroker || this.#stamping || now < this.#nextAt) return
     this.#hasNews ??= this.store.vector.dots().some((dot) => !isStamped(this.store.stamps, dot))
-    if (!this.#hasNews) return
+    if (!this.#hasNews || (this.store.scope && !this.#isNeglected(now))) return
     this.#nextAt = now + STAMP_GAP_MS
     void this.#stampAsBroker()
   }
@@ -70,6 +72,17 @@ export class Stamper {
     })
     this.#nextLocal = next
     return next
+  }
+
+  /** Stamps go to every node, so a cloudlet leaves them to the full nodes for as long as those keep up. */
+  #isNeglected(now: number): boolean {
+    const { stamps, vector } = this.store
+    if (this.#watched && now < this.#watched.until) return false
+    const neglected = this.#watched?.dots.some((dot) => !isStamped(stamps, dot)) ?? false
+    const dots = neglected ? [] : vector.dots().filter((dot) => !isStamped(stamps, dot))
+    this.#watched = dots.length > 0 ? { dots, until: now + PATIENCE_MS } : undefined
+    this.#hasNews = dots.length > 0
+    return neglected
   }
 
   async #stampAsBroker(): Promise<void> {

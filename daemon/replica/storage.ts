@@ -1,8 +1,10 @@
 import type { CellId } from '#crdt/cell-id'
+import type { Want } from '#crdt/diff'
 import type { Row, Rows } from '#crdt/rows'
 import type { ReadonlyVector } from '#crdt/vector'
 import type { Entry } from '#overlay/entry'
 import type { Checkpoint } from './checkpoint.ts'
+import type { Rewrite } from './rewrite.ts'
 
 /**
  * A node's disk: a log, and cells that trail it. A promise that resolves means that the data survives a power
@@ -36,9 +38,11 @@ export interface CellStorage extends Rows {
   flush(changes: ReadonlyMap<CellId, Row>, checkpoint: Checkpoint, timeMs: number): Promise<void>
   /** The ids of the rows whose mark lies in a range of wall time, in order of mark, a page at a time. */
   marked(mark: Mark, fromMs: number, untilMs: number): Iterable<CellId[]>
-  /** Writes a diff of the last checkpoint for a peer that has `base`. */
-  spool(base: ReadonlyVector): Promise<Spool>
+  /** Writes a diff of the last checkpoint. */
+  spool(want: Want): Promise<Spool>
   stage(): Stage
+  /** Changes the last checkpoint, in one transaction. No log may lie behind it. */
+  rewrite(change: Rewrite, timeMs: number): Promise<void>
 }
 
 /**
@@ -53,6 +57,7 @@ export interface Spool {
   readonly size: number
   /** What the receiver covers after merging it. */
   readonly vector: ReadonlyVector
+  readonly gapFloor: ReadonlyVector
   chunks(): AsyncIterable<Uint8Array>
   discard(): void
 }

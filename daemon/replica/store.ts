@@ -3,8 +3,9 @@ import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import { Layer } from '#crdt/layer'
 import type { Row, Rows, WritableRows } from '#crdt/rows'
+import type { Scope } from '#crdt/scope'
 import { type StampHistory, shorten, withStamp } from '#crdt/stamps'
-import { Vector } from '#crdt/vector'
+import { type ReadonlyVector, Vector } from '#crdt/vector'
 import { operationOf } from '#overlay/entry'
 import type { Checkpoint } from './checkpoint.ts'
 import { Draft } from './draft.ts'
@@ -28,6 +29,11 @@ export class Store implements Rows {
   /** Rises with the tombstone floor. */
   floorVersion = 0
   stamps: StampHistory = []
+  /** The buckets held. A fork changes it, and then the replica must give way to a new one. */
+  scope: Scope
+  readonly gapFloor = new Vector()
+  readonly delivered = new Vector()
+  readonly givenUp = new Vector()
   readonly log: Log
   /** When the oldest change that no checkpoint has begun to save was made. */
   dirtySince: number | undefined
@@ -36,12 +42,17 @@ export class Store implements Rows {
 
   constructor(
     private readonly env: Pick<Environment, 'storage' | 'clock'>,
+    /** For a node that has made no checkpoint yet. */
+    firstScope: Scope,
     onLogDamage: () => void,
   ) {
     const { log, cells } = env.storage
     this.#recent = new Layer(cells)
     this.log = new Log(log, cells.checkpoint(), env.clock.timeMs(), onLogDamage)
     this.reload()
+    if (this.scope || !firstScope) return
+    this.scope = firstScope
+    this.#touch()
   }
 
   get(id: CellId): Row {
@@ -82,7 +93,7 @@ export class Store implements Rows {
     get: (id) => this.get(id),
     scan: (prefix, after) => this.scan(prefix, after),
     set: (id, row) => {
-      this.dirtySince ??= this.env.clock.now()
+      this.#touch()
       this.#recent.set(id, row)
     },
   }
@@ -90,6 +101,16 @@ export class Store implements Rows {
   raiseTombstoneFloor(dots: Iterable<Dot>): void {
     for (const dot of dots) this.tombstoneFloor.add(dot)
     this.floorVersion++
+  }
+
+  noteDelivered(dots: ReadonlyVector): void {
+    if (!this.delivered.coversAll(dots)) this.#touch()
+    this.delivered.join(dots)
+  }
+
+  giveUp(dots: ReadonlyVector): void {
+    this.givenUp.join(dots)
+    this.#touch()
   }
 
   /** Saves the changes in memory. No draft may be open at the call; later ones go on while it runs. */
@@ -102,6 +123,10 @@ export class Store implements Rows {
       logFloor: this.log.floor,
       segments: this.log.seal(),
       stamps: this.stamps,
+      gapFloor: this.gapFloor.clone(),
+      delivered: this.delivered.clone(),
+      givenUp: this.givenUp.clone(),
+      scope: this.scope,
     }
     const saving = this.#recent
     const savingBytes = this.#recentBytes
@@ -130,11 +155,14 @@ export class Store implements Rows {
     const draft = new Draft(cells, checkpoint.vector)
     for (const entry of this.log.tail()) {
       // A merged diff may have brought some of these already.
-      if (!checkpoint.vector.covers(entry)) draft.apply(entry, operationOf(entry))
+      if (entry.kind === 'gap') draft.skip(entry.covers)
+      else if (!checkpoint.vector.covers(entry)) draft.apply(entry, operationOf(entry))
     }
     this.#recent = new Layer(cells)
     this.#recentBytes = 0
     this.stamps = checkpoint.stamps
+    this.scope = checkpoint.scope
+    for (const name of ['gapFloor', 'delivered', 'givenUp'] as const) this[name].join(checkpoint[name])
     if (this.log.end > checkpoint.position) this.#absorb(draft)
     this.vector.join(checkpoint.vector).join(draft.gained)
     this.raiseTombstoneFloor(checkpoint.tombstoneFloor.dots())
@@ -147,6 +175,11 @@ export class Store implements Rows {
     }
     for (const [id, row] of draft.rows.changes) this.#recent.set(id, this.#condense(row))
     this.#recentBytes += draft.bytes
+    this.gapFloor.join(draft.partial)
+    this.#touch()
+  }
+
+  #touch(): void {
     this.dirtySince ??= this.env.clock.now()
   }
 

@@ -3,6 +3,7 @@ import type { Environment } from './environment.ts'
 import type { Mark } from './storage.ts'
 
 const ROUND_MS = { least: 200, most: 600_000 }
+const CLOCK_STEP_MS = 10_000
 
 /** How often to look, so that a retention is met to within a fraction of itself. */
 export function roundMs(retentionMs: number): number {
@@ -13,6 +14,7 @@ export function roundMs(retentionMs: number): number {
 export class Sweep {
   #dueAt = 0
   #running = false
+  #offsetMs: number | undefined
 
   constructor(
     private readonly env: Environment,
@@ -22,6 +24,10 @@ export class Sweep {
   ) {}
 
   tick(now: number): void {
+    // When the clock is set, every mark seems older or younger than it is, until a whole age has passed.
+    const offsetMs = this.env.clock.timeMs() - now
+    if (Math.abs(offsetMs - (this.#offsetMs ?? offsetMs)) > CLOCK_STEP_MS) this.#dueAt = now + this.ageMs
+    this.#offsetMs = offsetMs
     if (now >= this.#dueAt && !this.#running) void this.#run()
   }
 
@@ -36,7 +42,7 @@ export class Sweep {
     for (const [fromMs, untilMs] of ranges) {
       for (const page of storage.cells.marked(this.mark, fromMs, untilMs)) await this.visit(page)
     }
-    this.#dueAt = clock.now() + roundMs(this.ageMs)
+    this.#dueAt = Math.max(this.#dueAt, clock.now() + roundMs(this.ageMs))
     this.#running = false
   }
 }

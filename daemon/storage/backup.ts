@@ -2,6 +2,7 @@ import { closeSync, existsSync, openSync, readSync } from 'node:fs'
 import { NOTHING } from '#crdt/vector'
 import { Malformed } from '#overlay/shape'
 import { Failure } from '../failure.ts'
+import { FIRST_CHECKPOINT } from '../replica/checkpoint.ts'
 import { DataDirectory, type DiskStorage } from './directory.ts'
 import { explainToUser } from './disk.ts'
 import { layoutOf } from './layout.ts'
@@ -12,7 +13,7 @@ import { readRecords, toRecord } from './records.ts'
 const MAGIC = Buffer.from('coppice backup\n')
 
 export async function makeBackup({ cells }: DiskStorage, manifest: Manifest): Promise<AsyncIterable<Uint8Array>> {
-  const spool = await cells.spool(NOTHING)
+  const spool = await cells.spool({ base: NOTHING })
   return (async function* () {
     try {
       yield Buffer.concat([MAGIC, toRecord(Buffer.from(JSON.stringify(manifest)))])
@@ -31,7 +32,9 @@ export async function restoreBackup(file: string, path: string): Promise<void> {
     const directory = new DataDirectory(path)
     try {
       refuseNode(path)
-      await directory.openStorage().cells.mergeFile(file, offset, Date.now())
+      const { cells } = directory.openStorage()
+      await cells.flush(new Map(), { ...FIRST_CHECKPOINT, scope: manifest.buckets }, Date.now())
+      await cells.mergeFile(file, offset, Date.now())
       // Last, since it is what makes the directory a node's.
       directory.saveManifest({ ...manifest, id: newNodeId() })
     } finally {

@@ -2,11 +2,13 @@ import { createReadStream, mkdirSync, rmSync, statSync } from 'node:fs'
 import { appendFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { CellId } from '#crdt/cell-id'
+import type { Want } from '#crdt/diff'
 import { Refusal } from '#crdt/errors'
 import type { Row } from '#crdt/rows'
-import type { ReadonlyVector } from '#crdt/vector'
-import { decode, encode, list, vector } from '#overlay/shape'
+import { decode, encode, list } from '#overlay/shape'
 import { type Checkpoint, checkpoint } from '../replica/checkpoint.ts'
+import { want } from '../replica/diff-format.ts'
+import { type Rewrite, rewrite } from '../replica/rewrite.ts'
 import type { CellStorage, Mark, Spool, Stage } from '../replica/storage.ts'
 import { CellTable, storedRow, toStored } from './cell-table.ts'
 import { explain } from './disk.ts'
@@ -58,14 +60,16 @@ export class SqliteCells implements CellStorage {
     this.#endReading()
   }
 
-  async spool(base: ReadonlyVector): Promise<Spool> {
+  async spool(wanted: Want): Promise<Spool> {
     const path = this.#transferPath()
     const discard = (): void => rmSync(path, { force: true })
     try {
-      const reached = await this.#read((runner) => runner.run('spool', [path, own(encode(vector, base))]))
+      const reached = await this.#read((runner) => runner.run('spool', [path, own(encode(want, wanted))]))
+      const { vector, gapFloor } = decode(checkpoint, reached)
       return {
         size: statSync(path).size,
-        vector: decode(vector, reached),
+        vector,
+        gapFloor,
         chunks: () => createReadStream(path, { highWaterMark: 240 * 1024 }),
         discard,
       }
@@ -98,6 +102,13 @@ export class SqliteCells implements CellStorage {
         if (merging) this.#unpin()
       },
     }
+  }
+
+  async rewrite(change: Rewrite, timeMs: number): Promise<void> {
+    await this.#writer.run('rewrite', [own(encode(rewrite, change)), timeMs])
+    this.#endReading()
+    await this.#tidy('vacuum')
+    this.#endReading()
   }
 
   /** Merges the diff that starts at `offset` in a file. */
@@ -137,9 +148,16 @@ export class SqliteCells implements CellStorage {
   #unpin(): void {
     this.#pinned = false
     this.#endReading()
-    this.#writer.run('trim', []).catch((error) => {
+    void this.#tidy('trim')
+  }
+
+  /** Tidying takes room, and can be left undone. */
+  async #tidy(job: 'trim' | 'vacuum'): Promise<void> {
+    try {
+      await this.#writer.run(job, [])
+    } catch (error) {
       if (!(error instanceof Refusal)) throw error
-    })
+    }
   }
 
   async #read<T>(job: (runner: JobRunner) => Promise<T>): Promise<T> {

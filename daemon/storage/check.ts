@@ -50,7 +50,7 @@ export async function checkDirectory(path: string): Promise<CheckReport> {
       throw new Failure('usage', `${directory.path} holds no node. Name its directory with --dir.`)
     if (directory.lostCells) throw new Failure('other', `${directory.files.cells} is missing. ${HOW_TO_RECOVER}`)
     const storage = directory.openStorage()
-    const store = new Store({ storage, clock: new SystemClock() }, () => {})
+    const store = new Store({ storage, clock: new SystemClock() }, directory.manifest.buckets, () => {})
     return await checkStorage(storage, async () => (store.dirtySince === undefined ? undefined : store.checkpoint()))
   } finally {
     await directory.close()

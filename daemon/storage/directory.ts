@@ -12,7 +12,14 @@ import { layoutOf, type Running, readRunning } from './layout.ts'
 import { type Manifest, readManifest } from './manifest.ts'
 import { SegmentFiles } from './segments.ts'
 
-const contactsSchema = z.array(z.object({ id: z.string(), addresses: z.array(z.string()) }))
+const contactsSchema = z.array(
+  z.object({
+    id: z.string(),
+    addresses: z.array(z.string()),
+    scope: z.optional(z.array(z.string())),
+    api: z.optional(z.string()),
+  }),
+)
 
 export interface DiskStorage {
   readonly log: SegmentFiles

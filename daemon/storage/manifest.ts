@@ -14,6 +14,8 @@ export const manifestSchema = z.object({
   clusterKey: z.string().check(z.regex(/^[0-9a-f]{64}$/)),
   /** The addresses in the invite that the node joined by. */
   seeds: z.array(z.string()),
+  /** A cloudlet's first scope. Later ones are in the checkpoint, where they change together with the cells. */
+  buckets: z.optional(z.array(z.string())),
 })
 
 export type Manifest = z.infer<typeof manifestSchema>

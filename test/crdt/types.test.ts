@@ -66,7 +66,7 @@ class Site {
 
   merge(from: Site) {
     const complete = !this.vector.coversAll(from.floor)
-    mergeCells(this.rows, diffCells(from.rows, this.vector, complete), {
+    mergeCells(this.rows, diffCells(from.rows, { base: this.vector }, complete), {
       ours: this.vector,
       theirs: from.vector,
       complete,
@@ -170,7 +170,7 @@ test('a diff between nodes that applied two deletes in opposite orders keeps a t
   away.apply(elsewhere)
   const [first, second] = [a, b].map((site) => site.write([{ op: 'delete', key: 'k' }])!)
   a.apply(second!)
-  mergeCells(b.rows, diffCells(a.rows, Vector.of([first!.operation, second!.operation]), true), {
+  mergeCells(b.rows, diffCells(a.rows, { base: Vector.of([first!.operation, second!.operation]) }, true), {
     ours: b.vector.join(a.vector),
     theirs: a.vector,
     complete: true,

@@ -4,6 +4,7 @@ import { Layer, NO_ROWS } from '#crdt/layer'
 import { EMPTY, type Row } from '#crdt/rows'
 import { checkpoint, FIRST_CHECKPOINT } from '#daemon/replica/checkpoint'
 import { diffBlocks, mergeBlocks } from '#daemon/replica/diff-format'
+import { applyRewrite } from '#daemon/replica/rewrite'
 import type { CellStorage, LogStorage, Storage } from '#daemon/replica/storage'
 import { marksOf } from '#daemon/storage/row-format'
 import type { Entry } from '#overlay/entry'
@@ -102,17 +103,23 @@ export class Disk {
         return ids.length > 0 ? [ids] : []
       },
       spool: async (...request) => {
-        const { vector } = this.checkpoint
+        const { vector, gapFloor } = this.checkpoint
         const file = encode(list(bytes), [...diffBlocks(this.rows, this.checkpoint, ...request)])
         await this.#write(process, 50, () => {})
         return {
           size: file.length,
           vector,
+          gapFloor,
           async *chunks() {
             yield file
           },
           discard() {},
         }
+      },
+      rewrite: (change, timeMs) => {
+        const changed = new Layer(this.rows)
+        const next = applyRewrite(changed, this.checkpoint, change)
+        return this.#write(process, 20, () => this.#save(changed.changes, next, timeMs))
       },
       stage: () => {
         const chunks: Uint8Array[] = []

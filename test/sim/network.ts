@@ -7,7 +7,7 @@ const DIAL_TIMEOUT_MS = 8000
 /** How often TCP tries again across a partition. */
 const RETRANSMIT_MS = 400
 
-export interface Host {
+export interface Machine {
   /** Its row in the latency matrix. */
   readonly site: number
   process: Process | undefined
@@ -19,10 +19,10 @@ export interface Host {
 
 export class SimNetwork {
   /** Whom an address reaches. Tests change it to move a name. */
-  readonly addresses = new Map<string, Host>()
+  readonly addresses = new Map<string, Machine>()
   readonly ends = new Set<End>()
   /** Whether packets from one host to the other are dropped. */
-  isCut: (from: Host, to: Host) => boolean = () => false
+  isCut: (from: Machine, to: Machine) => boolean = () => false
   /** Of each connection, in each direction. */
   bytesPerMs = Number.POSITIVE_INFINITY
   /** Sees, and may replace, each frame as it is sent. */
@@ -35,7 +35,7 @@ export class SimNetwork {
     readonly latencyMs: (from: number, to: number) => number,
   ) {}
 
-  for(host: Host, process: Process): Network {
+  for(host: Machine, process: Process): Network {
     return {
       accept: (handler) => {
         host.onConnection = handler
@@ -45,11 +45,11 @@ export class SimNetwork {
   }
 
   /** Closes the sockets of a process that has died, as its kernel would. */
-  closeAll(host: Host): void {
+  closeAll(host: Machine): void {
     for (const end of this.ends) if (end.host === host) end.close()
   }
 
-  #dial(from: Host, process: Process, addresses: readonly string[]): Promise<Connection> {
+  #dial(from: Machine, process: Process, addresses: readonly string[]): Promise<Connection> {
     this.dials++
     const to = addresses.map((address) => this.addresses.get(address)).find((host) => host)
     const rttMs = to ? 2 * this.latencyMs(from.site, to.site) : 0
@@ -84,7 +84,7 @@ export class End implements Connection {
 
   constructor(
     readonly network: SimNetwork,
-    readonly host: Host,
+    readonly host: Machine,
     readonly process: Process,
   ) {
     network.ends.add(this)

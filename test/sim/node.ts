@@ -1,14 +1,16 @@
 import { Refusal } from '#crdt/errors'
+import { bucketOf, holds } from '#crdt/scope'
 import type { Write } from '#crdt/write'
 import type { Draft } from '#daemon/replica/draft'
-import { Replica, type ReplicaOptions } from '#daemon/replica/replica'
+import { Host } from '#daemon/replica/host'
+import type { Replica, ReplicaOptions } from '#daemon/replica/replica'
 import { replicaStatus } from '#daemon/status'
 import type { Entry } from '#overlay/entry'
 import type { Contact } from '#overlay/messages'
 import type { Applied, Recorded } from './checker.ts'
 import { Disk } from './disk.ts'
 import { plain } from './model.ts'
-import type { Host } from './network.ts'
+import type { Machine } from './network.ts'
 import { Process } from './scheduler.ts'
 import type { World } from './world.ts'
 
@@ -21,11 +23,13 @@ export const DEFAULTS = {
   tombstoneRetentionMs: 7 * 86_400_000,
 }
 
+const dotsOf = (entry: Entry) => (entry.kind === 'gap' ? entry.covers.dots() : [entry])
+
 /** A device: a disk that lasts, and a process that runs the shipped replica under the checker's eye. */
-export class SimNode implements Host {
+export class SimNode implements Machine {
   process: Process | undefined
-  replica!: Replica
-  onConnection: Host['onConnection']
+  host!: Host
+  onConnection: Machine['onConnection']
   vanished = false
   sentBytes = 0
   disk = new Disk()
@@ -53,19 +57,27 @@ export class SimNode implements Host {
     return this.process !== undefined
   }
 
+  get replica(): Replica {
+    return this.host.replica
+  }
+
+  holds(key: string): boolean {
+    return holds(this.replica.self.scope, bucketOf(key))
+  }
+
   get status() {
     return replicaStatus(this.replica)
   }
 
   start(): this {
-    const { scheduler, network, dice, checker } = this.world
+    const { scheduler, network, dice } = this.world
     const process = new Process(scheduler, () => Math.floor(EPOCH_MS + scheduler.now + this.clockOffsetMs))
     const log = (fields: object, message: string) => {
       if (this.logged.length < 1000) this.logged.push(`${message} ${JSON.stringify(fields)}`)
     }
     this.process = process
     this.vanished = false
-    this.replica = new Replica(
+    this.host = new Host(
       {
         clock: process,
         network: network.for(this, process),
@@ -87,24 +99,27 @@ export class SimNode implements Host {
         contacts: this.contacts,
         ...this.options,
       },
+      () => this.#adopt(),
     )
+    this.host.start()
+    return this
+  }
 
+  #adopt(): void {
     const before = this.applied
     this.applied = []
     this.#claim()
-    checker.checkKept(this.name, before, this.applied)
+    this.world.checker.checkKept(this.name, before, this.applied)
     this.#watchWriter()
     this.replica.observers.add((draft) => this.#observe(draft))
     this.world.onStart?.(this)
-    this.replica.start()
-    return this
   }
 
   /** Kills the process and drops what its disk had not synced. If `silent`, its peers' sockets stay open. */
   crash({ silent = false } = {}): void {
     if (!this.process) return
     const { network, dice } = this.world
-    const saved = this.replica.mesh.neighbourhood.membership.saved()
+    const saved = this.replica.mesh.neighbourhood.saved()
     if (saved.length > 0) this.contacts = saved
     this.process.alive = false
     this.process = undefined
@@ -155,7 +170,12 @@ export class SimNode implements Host {
   /** Compares all that the node shows with the model. */
   checkState(): void {
     const { checker } = this.world
-    for (const key of checker.keys) checker.checkState(this.name, this.applied, key, this.get(key))
+    const { store } = this.replica
+    for (const key of checker.keys) {
+      if (holds(store.scope, bucketOf(key))) checker.checkState(this.name, this.applied, key, this.get(key))
+      else if (store.get(`k${key}`).cell.length > 0 || this.get(key))
+        checker.report('state', `${this.name} stores ${key}`)
+    }
   }
 
   #watchWriter(): void {
@@ -173,9 +193,9 @@ export class SimNode implements Host {
   #record(entries: readonly Entry[]): void {
     const { checker } = this.world
     const { origin } = this.replica.writer
-    if (!entries.some((entry) => entry.origin === origin)) return
+    if (!entries.some((entry) => entry.kind === 'operation' && entry.origin === origin)) return
     const past = [...this.applied]
-    for (const entry of entries) {
+    for (const entry of entries.flatMap(dotsOf)) {
       if (entry.origin === origin) {
         const { timeMs, writes } = this.#staged.get(entry.seq)!
         this.#staged.delete(entry.seq)
@@ -187,7 +207,7 @@ export class SimNode implements Host {
   }
 
   #synced(entries: readonly Entry[]): void {
-    for (const entry of entries) {
+    for (const entry of entries.flatMap(dotsOf)) {
       if (entry.origin === this.replica.writer.origin) this.world.checker.find(entry)!.durable = true
     }
   }
@@ -195,13 +215,17 @@ export class SimNode implements Host {
   #observe(draft: Draft | undefined): void {
     if (!draft) this.#claim()
     for (const entry of draft?.entries ?? []) {
+      if (entry.kind === 'gap') {
+        this.#claim(entry.covers.dots())
+        continue
+      }
       const operation = this.world.checker.shown(this.name, this.applied, entry)
       if (operation) this.world.onShown?.(this, operation)
     }
   }
 
-  #claim(): void {
-    const gained = this.world.checker.claimed(this.name, this.applied, this.replica.store.vector.dots())
+  #claim(dots = this.replica.store.vector.dots()): void {
+    const gained = this.world.checker.claimed(this.name, this.applied, dots)
     for (const operation of gained) this.world.onShown?.(this, operation)
   }
 }

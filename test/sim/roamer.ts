@@ -36,6 +36,7 @@ export class Roamer {
 
   get(node: SimNode, key: string): Promise<boolean> {
     return this.#read(node, (reader) => {
+      node.replica.checkHeld([key])
       this.world.checker.checkState(node.name, node.applied, key, plain(reader.get(key)))
       return [key]
     })
@@ -44,7 +45,7 @@ export class Roamer {
   list(node: SimNode, prefix: string): Promise<boolean> {
     return this.#read(node, (reader) => {
       const { entries } = reader.list(prefix, undefined, 10_000)
-      const keys = this.world.checker.keys.filter((key) => key.startsWith(prefix))
+      const keys = this.world.checker.keys.filter((key) => key.startsWith(prefix) && node.holds(key))
       for (const key of keys)
         this.world.checker.checkState(node.name, node.applied, key, plain(entries.find((entry) => entry.key === key)))
       return keys
@@ -96,6 +97,7 @@ export class Roamer {
       })
       const answer = async () => {
         this.waitedMs = await replica.sessions.attach(this.token, this.timeoutMs)
+        replica.checkOpen()
         if (late) return
         this.history.checkServed(node.name, node.applied)
         const learn = await serve()

@@ -153,7 +153,9 @@ test.each(seeds(5))(
     for (const node of nodes) node.disk.syncMs = world.dice.pick([1, 100, 400])
     const [writer] = world.dice.shuffled(nodes)
     const operation = (await world.finish(writer!.put('k', 'v')))!
-    expect(await world.finish(writer!.replica.mesh.copies.gather(Vector.of([operation]), ['k'], 3, 5000))).toBe(3)
+    expect(
+      await world.finish(writer!.replica.mesh.copies.gather({ dots: Vector.of([operation]), buckets: ['k'] }, 3, 5000)),
+    ).toBe(3)
     const holders = nodes.filter((node) => operation.isIn(node.applied))
     expect(holders.length).toBeGreaterThanOrEqual(3)
     for (const node of [writer, holders.find((other) => other !== writer)]) node!.crash()
@@ -168,7 +170,7 @@ test('copies are counted through a relay, and never beyond the nodes there are',
   const [edge] = await world.grow(3, { addresses: [] })
   const operation = (await world.finish(edge!.put('k', 'v')))!
   const gather = (wanted: number) =>
-    world.finish(edge!.replica.mesh.copies.gather(Vector.of([operation]), ['k'], wanted, 5000))
+    world.finish(edge!.replica.mesh.copies.gather({ dots: Vector.of([operation]), buckets: ['k'] }, wanted, 5000))
   expect([await gather(4), await gather(5)]).toEqual([4, 4])
 })
 

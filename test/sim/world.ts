@@ -97,12 +97,40 @@ export class World {
     this.network.isCut = () => false
   }
 
-  /** Whether the eager links, open in both directions, join `nodes` with no cycle and lead nowhere else. */
+  /**
+   * Whether each scope's nodes form one tree, and each group of cloudlets has one eager uplink if there is a
+   * full node. Cloudlets that all only dial out cannot meet, so each is a group by itself.
+   */
   isOneTree(nodes = this.up): boolean {
+    const scopeOf = (node: SimNode) => String(node.replica.self.scope)
+    const groups = [...new Set(nodes.map(scopeOf))]
+      .map((scope) => nodes.filter((node) => scopeOf(node) === scope))
+      .flatMap((group) =>
+        group[0]!.replica.self.scope && group.every(({ options }) => options.addresses?.length === 0)
+          ? group.map((node) => [node])
+          : [group],
+      )
+    const hasFull = nodes.some(({ replica }) => !replica.self.scope)
+    return groups.every((group) => {
+      const uplinks = group.flatMap(({ replica: { mesh } }) =>
+        [...mesh.links]
+          .filter(({ relation }) => relation === 'uplink')
+          .map(({ member }) => mesh.grafts.stateOf(member.peer)),
+      )
+      const open = uplinks.filter((state) => state !== 'lazy').join()
+      return open === (hasFull && group[0]!.replica.self.scope ? 'eager' : '') && this.#spans(group)
+    })
+  }
+
+  /** Whether the eager links, open in both directions, join `nodes` with no cycle and lead nowhere else. */
+  #spans(nodes: SimNode[]): boolean {
     const eager = new Map(
       nodes.map(({ replica: { self, mesh } }) => [
         self.peer,
-        Array.from(mesh.links, (link) => link.member.peer).filter((peer) => mesh.grafts.stateOf(peer) !== 'lazy'),
+        [...mesh.links]
+          .filter(({ relation }) => relation === 'peer')
+          .map((link) => link.member.peer)
+          .filter((peer) => mesh.grafts.stateOf(peer) !== 'lazy'),
       ]),
     )
     let ends = 0

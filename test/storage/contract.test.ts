@@ -86,7 +86,7 @@ describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
       0,
     )
     const stage = to.stage()
-    await stage.append(await bytesOf(await from.spool(NOTHING)))
+    await stage.append(await bytesOf(await from.spool({ base: NOTHING })))
     await stage.merge(0, () => {})
     expect([to.get('ka'), to.checkpoint().vector.size]).toEqual([EMPTY, 0])
     stage.discard()
@@ -98,7 +98,7 @@ describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
     const [from, to] = [open().cells, open().cells]
     await from.flush(new Map(Array.from({ length: 3000 }, (_, i) => [`k${i}`, row('x'.repeat(100))])), at(1), 0)
     const stage = to.stage()
-    await stage.append((await bytesOf(await from.spool(NOTHING))).subarray(0, -20))
+    await stage.append((await bytesOf(await from.spool({ base: NOTHING }))).subarray(0, -20))
     await expect(stage.merge(0, () => {})).rejects.toThrow(Malformed)
     stage.discard()
     expect([[...to.scan('')], to.checkpoint().vector.size]).toEqual([[], 0])

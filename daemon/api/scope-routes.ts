@@ -1,0 +1,42 @@
+import * as z from 'zod/mini'
+import { toScope } from '#crdt/scope'
+import { json, type Route, route } from './route.ts'
+import { sessionQuery } from './session.ts'
+
+const DEFAULT_TIMEOUT_MS = 10_000
+const names = z.object({ buckets: z.array(z.string()).check(z.minLength(1)) })
+
+export const scopeRoutes: Route[] = [
+  ...(['add', 'remove'] as const).map((verb) =>
+    route({
+      method: 'POST',
+      path: `/v1/buckets/${verb}`,
+      summary:
+        verb === 'add'
+          ? "Add to a cloudlet's buckets, from a full node"
+          : 'Drop buckets, once the full nodes have all of their writes',
+      query: z.object(sessionQuery),
+      body: names,
+      async handle({ query, body }, { host }) {
+        const named = toScope(body.buckets)
+        const held = host.replica.self.scope
+        const scope = !held
+          ? named
+          : toScope(verb === 'add' ? [...held, ...named] : held.filter((bucket) => !named.includes(bucket)))
+        await host.setScope(scope, query.timeout ?? DEFAULT_TIMEOUT_MS)
+        return json({ buckets: host.replica.self.scope })
+      },
+    }),
+  ),
+  route({
+    method: 'POST',
+    path: '/v1/rejoin',
+    summary: "Give up the lost operations that block a cloudlet's uplink, and write its undelivered changes again",
+    query: z.object(sessionQuery),
+    async handle({ query }, { host }) {
+      const before = host.replica
+      const rewritten = await host.rejoin(query.timeout ?? DEFAULT_TIMEOUT_MS)
+      return json({ rejoined: host.replica !== before, rewritten })
+    },
+  }),
+]

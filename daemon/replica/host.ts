@@ -1,0 +1,181 @@
+import { Refusal } from '#crdt/errors'
+import { holdsAll, type Scope } from '#crdt/scope'
+import { type ReadonlyVector, Vector } from '#crdt/vector'
+import type { Cloudlet } from './cloudlet.ts'
+import type { Environment } from './environment.ts'
+import { Replica, type ReplicaOptions } from './replica.ts'
+import type { Rewrite } from './rewrite.ts'
+
+/** While a full node confirms the last operations before a bucket is dropped, requests wait at most this long. */
+const PAUSE_MS = 2000
+const FOLLOW_MS = 500
+
+/**
+ * Runs a node's replica. A change of scope, and a rejoin, each end one replica and start the next on the same
+ * disk. That gives the node a new origin, new links and a new group, by the same path as any restart.
+ */
+export class Host {
+  replica: Replica
+  /** Set while one replica gives way to the next. Requests wait for it. */
+  pause: Promise<void> | undefined
+  #isChanging = false
+  #stopped = false
+
+  constructor(
+    private readonly env: Environment,
+    private readonly options: ReplicaOptions,
+    /** Called with each replica before it starts. */
+    private readonly onReplica: (replica: Replica) => void,
+  ) {
+    this.replica = new Replica(env, options)
+  }
+
+  start(): void {
+    this.onReplica(this.replica)
+    this.replica.start()
+    this.#followGroup()
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true
+    await this.pause
+    await this.replica.stop()
+  }
+
+  /** Widens the scope or narrows it. If it refuses, the scope is as it was. */
+  setScope(scope: readonly string[], timeoutMs: number): Promise<void> {
+    return this.#change(async () => {
+      const held = this.replica.self.scope
+      if (!holdsAll(held, scope)) await this.#widen(scope, timeoutMs)
+      else if (!holdsAll(scope, held)) await this.#narrow(scope, timeoutMs)
+    })
+  }
+
+  /** Gives up the operations that block the uplink. Resolves to how many of the others it wrote again. */
+  rejoin(timeoutMs: number): Promise<number> {
+    return this.#change(async (cloudlet) => {
+      const { mesh, store } = this.replica
+      const isFree = (): boolean => cloudlet.uplink?.progress.confirmed.coversAll(store.gapFloor) ?? false
+      await mesh.waiters.until(() => isFree() || cloudlet.blockedBy.length > 0, timeoutMs)
+      const { uplink, blockedBy } = cloudlet
+      if (!uplink) throw noFullNode('to rejoin')
+      if (blockedBy.length === 0) return 0
+      const cut = uplink.progress.confirmed.clone()
+      const rewritten = store.vector.countBeyond(cut.clone().join(store.gapFloor))
+      await this.#rejoinAt(cut, Vector.of(blockedBy))
+      return rewritten
+    })
+  }
+
+  async #change<T>(work: (cloudlet: Cloudlet) => Promise<T>): Promise<T> {
+    const { cloudlet } = this.replica.mesh
+    this.replica.checkOpen()
+    if (!cloudlet)
+      throw new Refusal(
+        'invalid',
+        'This is a full node, which holds every bucket. A cloudlet is a node that was first started with --buckets.',
+      )
+    if (this.#isChanging)
+      throw new Refusal(
+        'overloaded',
+        'This node is in the middle of another change of its buckets. Retry when that is done.',
+      )
+    this.#isChanging = true
+    try {
+      return await work(cloudlet)
+    } finally {
+      this.#isChanging = false
+    }
+  }
+
+  /** Gesto's fork. The replica in between serves the old buckets, and takes nothing but the fork's diff. */
+  async #widen(scope: Scope, timeoutMs: number): Promise<void> {
+    const { waiters, cloudlet } = this.replica.mesh
+    if (!(await waiters.until(() => cloudlet?.uplink !== undefined, timeoutMs)))
+      throw noFullNode('to take the new buckets from')
+    await this.#replace({ forkTo: scope })
+    const { mesh, store } = this.replica
+    const isDone = (): boolean => holdsAll(store.scope, scope)
+    // Once the diff is on its way, it may take as long as it needs.
+    const isUnderWay = (): boolean => (mesh.diffReceiver.progress?.phase ?? 'waiting') !== 'waiting'
+    do await mesh.waiters.until(isDone, timeoutMs)
+    while (!isDone() && isUnderWay() && !this.#stopped)
+    await this.#replace({})
+    if (!holdsAll(this.replica.self.scope, scope))
+      throw noFullNode("that has this node's past, to take the new buckets from")
+  }
+
+  /** Gesto's eviction. It drops nothing until the full nodes have all that this node has. */
+  async #narrow(scope: Scope, timeoutMs: number): Promise<void> {
+    const { clock } = this.env
+    const { mesh, store, committer } = this.replica
+    const isDelivered = async (waitMs: number): Promise<boolean> =>
+      (await mesh.copies.gather({ dots: store.vector.clone(), buckets: undefined, released: true }, 2, waitMs)) === 2
+    for (const deadline = clock.now() + timeoutMs; await isDelivered(deadline - clock.now()); ) {
+      // More may have been written while we asked, so ask once more with all at rest.
+      const done = await this.#paused(async () => {
+        const resume = await committer.hold()
+        if (!(await isDelivered(PAUSE_MS))) return resume()
+        await this.#succeed({ rewrite: { kind: 'narrow', scope } })
+        return true
+      })
+      if (done) return
+    }
+    throw noFullNode('that has all of its writes, so dropping a bucket could lose some')
+  }
+
+  #rejoinAt(cut: ReadonlyVector, givenUp: ReadonlyVector): Promise<void> {
+    this.env.logger.warn({ origins: givenUp.dots().map(({ origin }) => origin) }, 'rejoining without lost operations')
+    return this.#replace({ rewrite: { kind: 'rejoin', cut, givenUp } })
+  }
+
+  #followGroup(): void {
+    if (this.#stopped || !this.replica.mesh.cloudlet) return
+    const { mesh } = this.replica
+    const cut = mesh.cloudlet?.staleAt
+    if (cut) {
+      const givenUp = [...mesh.links].reduce((all, link) => (link.givenUp ? all.join(link.givenUp) : all), new Vector())
+      this.#change(() => this.#rejoinAt(cut, givenUp)).catch((error) => {
+        if (!(error instanceof Refusal)) throw error
+      })
+    }
+    this.env.clock.after(FOLLOW_MS, () => this.#followGroup())
+  }
+
+  #replace(step: { forkTo?: Scope; rewrite?: Rewrite }): Promise<void> {
+    return this.#paused(() => this.#succeed(step))
+  }
+
+  async #paused<T>(work: () => Promise<T>): Promise<T> {
+    if (this.#stopped)
+      throw new Refusal('draining', 'This node is shutting down. Run the command again when it is back.')
+    const result = work()
+    const resume = (): void => {
+      this.pause = undefined
+    }
+    this.pause = result.then(resume, resume)
+    return result
+  }
+
+  /** Whatever fails, there is a running replica afterwards. */
+  async #succeed({ forkTo, rewrite }: { forkTo?: Scope; rewrite?: Rewrite }): Promise<void> {
+    const { replica, env } = this
+    const contacts = replica.mesh.neighbourhood.saved()
+    await replica.stop()
+    try {
+      await replica.committer.close()
+      if (rewrite) await env.storage.cells.rewrite(rewrite, env.clock.timeMs())
+    } finally {
+      this.replica = new Replica(env, { ...this.options, contacts, forkTo })
+      this.onReplica(this.replica)
+      this.replica.start()
+    }
+  }
+}
+
+function noFullNode(purpose: string): Refusal {
+  return new Refusal(
+    'session_behind',
+    `This cloudlet found no full node ${purpose}. Nothing was changed. "coppice status" shows its uplink; retry when that works.`,
+  )
+}

@@ -1,0 +1,44 @@
+import { holdsAll, isSameScope, type Scope } from '#crdt/scope'
+import { type Contact, toContact } from './messages.ts'
+
+/** The contact heard of longest ago is forgotten beyond this. */
+const MAX_CONTACTS = 4096
+
+/**
+ * Nodes of other scopes than ours. With it, any node can point a newcomer to its group and to an uplink,
+ * and a client to the holders of a key.
+ */
+export class Directory {
+  readonly #contacts = new Map<string, Contact>()
+
+  constructor(private readonly scope: Scope) {}
+
+  /** Returns those that are news. */
+  learn(contacts: readonly Contact[]): Contact[] {
+    const news: Contact[] = []
+    for (const contact of contacts.map(toContact)) {
+      if (isSameScope(contact.scope, this.scope) || (contact.addresses.length === 0 && !contact.api)) continue
+      if (JSON.stringify(this.#contacts.get(contact.id)) !== JSON.stringify(contact)) news.push(contact)
+      this.#contacts.delete(contact.id)
+      this.#contacts.set(contact.id, contact)
+    }
+    for (const id of this.#contacts.keys()) {
+      if (this.#contacts.size <= MAX_CONTACTS) break
+      this.#contacts.delete(id)
+    }
+    return news
+  }
+
+  /** The latest heard of, first. */
+  latest(count: number, wanted: (contact: Contact) => boolean = () => true): Contact[] {
+    return [...this.#contacts.values()].filter(wanted).slice(-count).reverse()
+  }
+
+  ofScope(scope: Scope, count: number): Contact[] {
+    return this.latest(count, (contact) => isSameScope(contact.scope, scope))
+  }
+
+  holding(buckets: Scope, count: number): Contact[] {
+    return this.latest(count, (contact) => holdsAll(contact.scope, buckets))
+  }
+}
