@@ -1,30 +1,38 @@
 import { messageOf } from '#crdt/errors'
+import { opSchema, toWrite, validate } from '#daemon/api/schemas'
 import type { Op } from '#daemon/client/types'
 import { Failure } from '#daemon/failure'
-import { parseJson } from '#daemon/json'
+import { jsonItems } from './import/json-items.ts'
+import { FileError } from './import/text.ts'
 import { inputName, readText } from './input.ts'
 
-const MAX_BYTES = 32 * 2 ** 20
+const MAX_BYTES = 64 * 2 ** 20
 
-/** Reads `{"ops": [...]}`, a bare array, or one op on each line. The node checks the ops themselves. */
+/** Reads `{"ops": [...]}`, a bare array, or one op after another. */
 export async function readBatch(path: string): Promise<Op[]> {
-  const text = await readText(path, MAX_BYTES)
-  const lines = text
-    .split(/\r\n?|\n/)
-    .map((line, index) => ({ line, number: index + 1 }))
-    .filter(({ line }) => line.trim())
-  if (lines.length === 0)
+  const whole = await readText(path, MAX_BYTES)
+  if (whole.trim() === '')
     throw new Failure('usage', `${inputName(path)} is empty. Give it ops, as "coppice batch --help" shows.`)
-  const parse = (json: string, place: string): unknown => {
-    try {
-      return parseJson(json, 3)
-    } catch (error) {
-      throw new Failure('usage', `${inputName(path)}${place}: ${messageOf(error)} Nothing was written.`)
-    }
+  // Without its wrapping, and with its lines where they were.
+  const wrapping = /^\s*\{\s*"ops"\s*:/i.exec(whole)?.[0]
+  const text = wrapping ? wrapping.replace(/./g, '') + whole.slice(wrapping.length).trimEnd().replace(/\}$/, '') : whole
+  const ops: Op[] = []
+  try {
+    for await (const { line, value } of jsonItems([text], text.trimStart().startsWith('[')))
+      ops.push(checked(value, line))
+  } catch (error) {
+    throw error instanceof FileError
+      ? new Failure('usage', `${error.describe(inputName(path))} Nothing was written.`)
+      : error
   }
-  if (lines.length > 1 && /^\s*\{.*\}\s*$/.test(lines[0]?.line ?? '')) {
-    return lines.map(({ line, number }) => parse(line, `, line ${number}`)) as Op[]
+  return ops
+}
+
+function checked(op: unknown, line: number): Op {
+  try {
+    toWrite(validate(opSchema, op, 'op'))
+    return op as Op
+  } catch (error) {
+    throw new FileError(line, messageOf(error))
   }
-  const whole = parse(text, '')
-  return [typeof whole === 'object' && whole !== null && 'ops' in whole ? whole.ops : whole].flat() as Op[]
 }

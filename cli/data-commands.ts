@@ -1,24 +1,26 @@
+import { isUtf8 } from 'node:buffer'
 import { type Command, InvalidArgumentError, Option } from 'commander'
 import { quote } from '#crdt/errors'
 import { MAX_VALUE_BYTES } from '#crdt/value'
 import type { JsonValue, Value } from '#daemon/client/types'
 import { Failure } from '#daemon/failure'
 import { parseJson } from '#daemon/json'
-import { readBatch } from './batch-file.ts'
 import { EXIT, warn } from './exit.ts'
 import { readInput, readText } from './input.ts'
 import { brief, plainEntry, print, printBare, printJson } from './output.ts'
-import { type CommonFlags, clientCommand, wholeNumber, withSession } from './target.ts'
+import { type CommonFlags, clientCommand, duration, wholeNumber, withSession } from './target.ts'
 import { type WriteFlags, write, writeCommand } from './writing.ts'
 
 interface ValueFlags extends WriteFlags {
   readonly file?: string
+  readonly ttl?: number
   readonly as?: 'text' | 'json' | 'bytes'
 }
 
 export function addDataCommands(program: Command): void {
   writeCommand(program, 'put <key> [value]', 'write a register; without a value, read it from standard input')
     .option('--file <file>', 'take the value from a file')
+    .option('--ttl <duration>', 'have the key disappear after this long', duration)
     .addOption(
       new Option('--as <kind>', 'default: text for an argument, bytes for a file or input').choices([
         'text',
@@ -27,7 +29,7 @@ export function addDataCommands(program: Command): void {
       ]),
     )
     .action(async (key: string, text: string | undefined, flags: ValueFlags) => {
-      await write(flags, [{ op: 'put', key, value: await readValue(text, flags) }])
+      await write(flags, [{ op: 'put', key, value: await readValue(text, flags), ttl: flags.ttl }])
     })
 
   clientCommand(program, 'get <key...>', 'print values, from one causal cut').action(get)
@@ -79,9 +81,12 @@ export function addDataCommands(program: Command): void {
 The file holds a JSON array of ops, {"ops": [...]}, or one op on each line:
   {"op": "put", "key": "orders/17", "value": {"item": "tea"}}
   {"op": "incr", "key": "stock/tea", "by": -1}
-Other ops: delete, set.add and set.remove (member), map.put (field, value), map.delete (field).`,
+Other ops: delete, set.add and set.remove (member), map.put (field, value), map.delete (field),
+doc.patch (patch), doc.splice (path, index, delete, insert), doc.apply (changes).`,
     )
-    .action(async (file: string, flags: WriteFlags) => write(flags, await readBatch(file)))
+    .action(async (file: string, flags: WriteFlags) =>
+      write(flags, await (await import('./batch-file.ts')).readBatch(file)),
+    )
 }
 
 async function get(keys: string[], flags: CommonFlags): Promise<void> {
@@ -115,6 +120,11 @@ async function readValue(argument: string | undefined, { file, as }: ValueFlags)
     throw new Failure('usage', 'There is no value. Give one as an argument, with --file, or through a pipe.')
   }
   if (argument === undefined && (as ?? 'bytes') === 'bytes') return readInput(file ?? '-', MAX_VALUE_BYTES)
+  if (argument === undefined && as === 'text') {
+    // A value keeps its line ends, so this is not readText.
+    const bytes = await readInput(file ?? '-', MAX_VALUE_BYTES)
+    if (isUtf8(bytes)) return bytes.toString()
+  }
   const text = argument ?? (await readText(file ?? '-', MAX_VALUE_BYTES))
   if (as === 'json') return parseJson(text) as JsonValue
   return as === 'bytes' ? Buffer.from(text) : text

@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer'
 import { createReadStream } from 'node:fs'
 import { messageOf } from '#crdt/errors'
 import { errorCode, Failure } from '#daemon/failure'
@@ -41,12 +42,23 @@ export async function readInput(path: string, limitBytes: number): Promise<Buffe
   return Buffer.concat(chunks)
 }
 
+/** Reads text however it was saved: with a byte-order mark, in UTF-16 or a code page, with any line ends. */
 export async function readText(path: string, limitBytes: number): Promise<string> {
   const bytes = await readInput(path, limitBytes)
+  if (isUtf8(bytes) && !bytes.includes(0))
+    return bytes
+      .toString()
+      .replace(/^\ufeff/, '')
+      .replace(/\r\n?/g, '\n')
+  const { decodeText, detectEncoding, FileError } = await import('./import/text.ts')
   try {
-    return new TextDecoder('utf-8', { fatal: true }).decode(bytes)
-  } catch {
-    throw new Failure('usage', `${inputName(path)} is not UTF-8 text. Save it as UTF-8.`)
+    let text = ''
+    for await (const chunk of decodeText(() => [bytes], await detectEncoding(() => [bytes], undefined))) text += chunk
+    return text
+  } catch (error) {
+    throw error instanceof FileError
+      ? new Failure('usage', error.describe(inputName(path)).replace(/, or name the code page.*/, '.'))
+      : error
   }
 }
 

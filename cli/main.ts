@@ -2,10 +2,12 @@
 import { Command } from 'commander'
 import { VERSION } from '#daemon/version'
 import { addDataCommands } from './data-commands.ts'
+import { addDocumentCommands } from './document-commands.ts'
 import { EXIT, report } from './exit.ts'
 import { addNodeCommands } from './node-commands.ts'
 import { addSessionCommands } from './session-commands.ts'
 import { addStartCommand } from './start.ts'
+import { addStreamCommands } from './stream-commands.ts'
 
 const program = new Command('coppice')
   .description('A peer-to-peer store of CRDTs for edge devices: always writable, and always in causal order.')
@@ -27,6 +29,8 @@ Exit codes: 0 done, 1 not found, 2 bad usage or input, 3 unreachable or timed ou
 
 addStartCommand(program.commandsGroup('Run a node:'))
 addDataCommands(program.commandsGroup('Read and write:'))
+addDocumentCommands(program)
+addStreamCommands(program)
 addSessionCommands(program.commandsGroup('Sessions:'))
 addNodeCommands(program.commandsGroup('Look after a node:'))
 

@@ -32,7 +32,7 @@ export function printBare({ value }: Entry): Promise<void> {
 }
 
 /** A value on one line. */
-export function brief({ value }: Entry): string {
+export function brief({ value }: Pick<Entry, 'value'>): string {
   if (value instanceof Uint8Array) return `<${value.length} bytes>`
   return escapeControls(typeof value === 'string' ? value : stringifyJson(value))
 }

@@ -12,7 +12,7 @@ import { isKey } from './key.ts'
 export type CellId = string
 
 /** Fields are namespaced by type, so concurrent writes of different types never meet in one cell. */
-export const FIELD = { member: 's', mapField: 'm', tally: 'c', attempt: 'a' } as const
+export const FIELD = { member: 's', mapField: 'm', tally: 'c', attempt: 'a', change: 'd' } as const
 export type FieldKind = (typeof FIELD)[keyof typeof FIELD]
 
 const HEAD = 'k'

@@ -12,6 +12,8 @@ export interface Sibling extends Dot {
   /** The writer's wall clock. It only picks among concurrent siblings, so a wrong clock cannot pin a value. */
   readonly timeMs: number
   readonly payload: Payload
+  /** Only in a register. */
+  readonly expiresAtMs?: number | undefined
 }
 
 /** The writes to one (key, field) that nothing has replaced: at most one per origin, all concurrent. */
@@ -28,6 +30,8 @@ export function fits(id: CellId, payload: Payload): boolean {
     case FIELD.tally:
     case FIELD.attempt:
       return payload === null || payload instanceof Tally
+    case FIELD.change:
+      return payload === null || payload instanceof Uint8Array
     default:
       return false
   }
@@ -53,4 +57,13 @@ export function overwrite(cell: Cell, sibling: Sibling, seen: ReadonlyVector): C
  */
 export function ranked(cell: Cell): Sibling[] {
   return cell.filter(isLive).sort((a, b) => b.timeMs - a.timeMs || (a.origin < b.origin ? 1 : -1))
+}
+
+/** When the cell's winner expires, and with it the whole cell. */
+export function expiryOf(cell: Cell): number | undefined {
+  return cell.some(({ expiresAtMs }) => expiresAtMs !== undefined) ? ranked(cell)[0]?.expiresAtMs : undefined
+}
+
+export function hasExpired(cell: Cell, timeMs: number): boolean {
+  return (expiryOf(cell) ?? Number.POSITIVE_INFINITY) <= timeMs
 }

@@ -1,4 +1,4 @@
-import { isLive, overwrite, type Payload, replaces } from './cell.ts'
+import { isLive, overwrite, replaces, type Sibling } from './cell.ts'
 import { type CellId, FIELD, fieldPrefix, headId, kindOf } from './cell-id.ts'
 import type { Dot } from './dot.ts'
 import type { Row, Rows, WritableRows } from './rows.ts'
@@ -6,9 +6,11 @@ import type { Stamp } from './stamps.ts'
 import { putCell } from './summary.ts'
 import type { ReadonlyVector } from './vector.ts'
 
+export type Content = Pick<Sibling, 'payload' | 'expiresAtMs'>
+
 export type Edit =
   /** Replaces the siblings that the operation saw in one cell. */
-  | { readonly kind: 'write'; readonly id: CellId; readonly payload: Payload }
+  | ({ readonly kind: 'write'; readonly id: CellId } & Content)
   /** Deletes what the operation saw of a whole key. Each node expands it into tombstones. */
   | { readonly kind: 'clear'; readonly key: string }
 
@@ -27,14 +29,14 @@ export function applyOperation(rows: WritableRows, operation: Operation): void {
 
 export function applyEdit(rows: WritableRows, operation: Operation, edit: Edit): void {
   if (edit.kind === 'write') {
-    writeCell(rows, operation, edit.id, rows.get(edit.id), edit.payload)
+    writeCell(rows, operation, edit.id, rows.get(edit.id), edit)
     return
   }
   for (const [id, row] of rowsOfKey(rows, edit.key)) {
     // A tally's origin may be adding to it concurrently, so tallies are deleted by offsets instead.
     if (kindOf(id) === FIELD.tally) continue
     if (row.cell.some((sibling) => isLive(sibling) && replaces(operation, operation.seen, sibling))) {
-      writeCell(rows, operation, id, row, null)
+      writeCell(rows, operation, id, row, { payload: null })
     }
   }
 }
@@ -46,7 +48,13 @@ export function* rowsOfKey(rows: Rows, key: string): Iterable<readonly [CellId, 
   if (head.summary) yield* rows.scan(fieldPrefix(key))
 }
 
-export function writeCell(rows: WritableRows, operation: Operation, id: CellId, old: Row, payload: Payload): void {
+export function writeCell(
+  rows: WritableRows,
+  operation: Operation,
+  id: CellId,
+  old: Row,
+  { payload, expiresAtMs }: Content,
+): void {
   const { origin, seq, timeMs, seen } = operation
-  putCell(rows, id, old, overwrite(old.cell, { origin, seq, timeMs, payload }, seen))
+  putCell(rows, id, old, overwrite(old.cell, { origin, seq, timeMs, payload, expiresAtMs }, seen))
 }

@@ -1,8 +1,9 @@
-import { type Cell, isLive, ranked } from './cell.ts'
+import { type Cell, expiryOf, hasExpired, isLive, ranked } from './cell.ts'
 import { type CellId, FIELD, type FieldKind, fieldId, fieldPrefix, headId, keyOf, nameOf } from './cell-id.ts'
-import { quote, Refusal } from './errors.ts'
+import type { DocumentEngine } from './document.ts'
+import { invariant, quote, Refusal } from './errors.ts'
 import { intact, type Row, type Rows } from './rows.ts'
-import { isValue, type Value, valueBytes } from './value.ts'
+import { isValue, type Json, type Value, valueBytes } from './value.ts'
 import { Vector } from './vector.ts'
 
 /** A key's value as one type sees it. */
@@ -11,13 +12,15 @@ export type View =
   | { readonly type: 'counter'; readonly value: bigint }
   | { readonly type: 'set'; readonly value: readonly string[] }
   | { readonly type: 'map'; readonly value: ReadonlyArray<readonly [field: string, value: Value]> }
+  | { readonly type: 'document'; readonly value: Json }
 
 export type KeyType = View['type']
 
 export type KeyEntry = View & {
   readonly key: string
-  /** The concurrent values that lost. A map lists each as a map of one field. */
+  /** The concurrent values that lost. A map lists each as a map of one field, a document as a path and value. */
   readonly conflicts: readonly View[]
+  readonly expiresAtMs?: number | undefined
   /** Where a page of a set or map goes on; `null` on its last page. */
   readonly next?: string | null
 }
@@ -39,12 +42,13 @@ export interface Page {
 const PAGE_BYTES = 16 * 2 ** 20
 
 /** The types that a key holds, the visible one first. More than one takes concurrent writes. */
-export function typesOf({ cell, summary }: Row): KeyType[] {
+export function typesOf({ cell, summary }: Row, timeMs: number): KeyType[] {
   const types: KeyType[] = []
+  if (summary?.roots) types.push('document')
   if (summary?.mapFields) types.push('map')
   if (summary?.members) types.push('set')
   if (summary?.tallies) types.push('counter')
-  if (cell.some(isLive)) types.push('register')
+  if (cell.some(isLive) && !hasExpired(cell, timeMs)) types.push('register')
   return types
 }
 
@@ -55,12 +59,20 @@ export class Reader {
 
   constructor(
     readonly rows: Rows,
+    /** What has expired by this time is absent. */
+    private readonly timeMs: number,
+    private readonly documents?: DocumentEngine,
     /** Gains the dots of all that the reader looks at, tombstones included. */
     readonly seen = new Vector(),
   ) {}
 
   get(key: string, part: Part = {}): KeyEntry | undefined {
     return this.entry(key, this.rows.get(headId(key)), part)
+  }
+
+  /** The types that `key` holds, the visible one first. */
+  look(key: string): KeyType[] {
+    return this.#look(headId(key), this.rows.get(headId(key)))
   }
 
   list(prefix: string, after: string | undefined, limit: number): Page {
@@ -94,7 +106,7 @@ export class Reader {
   #look(id: CellId, head: Row): KeyType[] {
     for (const sibling of intact(id, head).cell) this.seen.add(sibling)
     for (const dot of head.summary?.frontier ?? []) this.seen.add(dot)
-    return typesOf(head)
+    return typesOf(head, this.timeMs)
   }
 
   #view(key: string, head: Row, type: KeyType, part: Part): KeyEntry | undefined {
@@ -102,7 +114,19 @@ export class Reader {
       case 'register': {
         const [value, ...lost] = this.#values(head.cell)
         if (value === undefined) return undefined
-        return { key, type, value, conflicts: lost.map((loser) => ({ type, value: loser })) }
+        return {
+          key,
+          type,
+          value,
+          conflicts: lost.map((loser) => ({ type, value: loser })),
+          expiresAtMs: expiryOf(head.cell),
+        }
+      }
+      case 'document': {
+        invariant(this.documents, 'an engine for documents')
+        const { value, conflicts } = this.documents.view(this.rows, key)
+        this.bytes += value.text.length
+        return { key, type, value, conflicts: conflicts.map((conflict) => ({ type, value: conflict })) }
       }
       case 'counter':
         return { key, type, value: head.summary?.sum ?? 0n, conflicts: [] }

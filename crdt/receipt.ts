@@ -1,6 +1,7 @@
 import type { Cell } from './cell.ts'
 import type { Dot } from './dot.ts'
 import { Refusal } from './errors.ts'
+import { hashText } from './hash.ts'
 import { bucketOf } from './scope.ts'
 
 export const REQUEST_HASH_BYTES = 12
@@ -34,9 +35,7 @@ export function mayConcern(receipt: Uint8Array, bucket: string): boolean {
 }
 
 function placeOf(bucket: string): [index: number, bit: number] {
-  let hash = 0x811c9dc5
-  for (let i = 0; i < bucket.length; i++) hash = Math.imul(hash ^ bucket.charCodeAt(i), 0x01000193)
-  const place = Math.imul(hash, 0x9e3779b1) >>> 26
+  const place = Math.imul(hashText(bucket), 0x9e3779b1) >>> 26
   return [REQUEST_HASH_BYTES + (place >> 3), 1 << (place & 7)]
 }
 

@@ -1,6 +1,7 @@
 import { type Cell, isLive } from './cell.ts'
 import { type CellId, FIELD, headId, isField, keyOf, kindOf } from './cell-id.ts'
 import { repeatsIn, tallyOf } from './counter.ts'
+import { changeIn, checksumOf, isRootChange } from './document.ts'
 import type { Dot } from './dot.ts'
 import { DAMAGED, EMPTY, type Row, type WritableRows } from './rows.ts'
 
@@ -16,11 +17,25 @@ export interface Summary {
   /** Tallies with increments that no delete has seen. */
   readonly tallies: number
   readonly sum: bigint
+  /** A document's changes, those of them without dependencies, and the sum of their checksums. */
+  readonly changes: number
+  readonly roots: number
+  readonly digest: number
   /** Dots whose past holds every write to these fields: what a read of the key adds to a session. */
   readonly frontier: readonly Dot[]
 }
 
-const NO_FIELDS: Summary = { cells: 0, members: 0, mapFields: 0, tallies: 0, sum: 0n, frontier: [] }
+const NO_FIELDS: Summary = {
+  cells: 0,
+  members: 0,
+  mapFields: 0,
+  tallies: 0,
+  sum: 0n,
+  changes: 0,
+  roots: 0,
+  digest: 0,
+  frontier: [],
+}
 
 /** The one way to change a cell, since it keeps the key's summary in step. `old` is the row as it stands. */
 export function putCell(rows: WritableRows, id: CellId, old: Row, cell: Cell): void {
@@ -51,6 +66,11 @@ function count(summary: Summary, id: CellId, cell: Cell, sign: 1 | -1): Summary 
     case FIELD.mapField:
       next.mapFields += sign
       break
+    case FIELD.change:
+      next.changes += sign
+      next.roots += isRootChange(id) ? sign : 0
+      next.digest += sign * checksumOf(changeIn(cell))
+      break
     case FIELD.attempt:
       next.sum -= BigInt(sign) * repeatsIn(cell)
       break
@@ -72,4 +92,10 @@ function advance(frontier: readonly Dot[], cell: Cell): readonly Dot[] {
     else if (seq > (next[index]?.seq ?? 0)) next = next.with(index, { origin, seq })
   }
   return next
+}
+
+/** Whether all that a head's key still holds is changes whose document has been deleted under them. */
+export function isAbandoned({ cell, summary }: Row): boolean {
+  if (!summary?.changes || cell.some(isLive)) return false
+  return summary.roots + summary.members + summary.mapFields + summary.tallies === 0
 }

@@ -1,5 +1,6 @@
 import { type Dot, ORIGIN_LENGTH } from './dot.ts'
 import { Refusal } from './errors.ts'
+import { hashText } from './hash.ts'
 
 export const TOKEN_VERSION = 1
 export const TOKEN_DOTS = 4
@@ -54,9 +55,6 @@ function badToken(problem: string): Refusal {
   return new Refusal('invalid', `The session token ${problem}. Send it as a node gave it, or start a new session.`)
 }
 
-/** FNV-1a, against accidents only. */
 function check(body: string): string {
-  let hash = 0x811c9dc5
-  for (let i = 0; i < body.length; i++) hash = Math.imul(hash ^ body.charCodeAt(i), 0x01000193)
-  return ((hash >>> 0) % 36 ** 4).toString(36)
+  return (hashText(body) % 36 ** 4).toString(36)
 }

@@ -1,8 +1,9 @@
 import { type Cell, isLive, type Payload } from './cell.ts'
 import { type CellId, FIELD, fieldId, headId, kindOf, nameOf, receiptId } from './cell-id.ts'
 import { Tally, tallyOf } from './counter.ts'
+import type { DocumentEngine, DocumentWrite } from './document.ts'
 import type { Dot } from './dot.ts'
-import { quote, Refusal } from './errors.ts'
+import { invariant, quote, Refusal } from './errors.ts'
 import { applyEdit, type Edit, type Operation, rowsOfKey, writeCell } from './operation.ts'
 import { type KeyType, typesOf } from './read.ts'
 import { type Attempt, earlierAttempt, receiptFor } from './receipt.ts'
@@ -15,7 +16,14 @@ const MAX_DELETED_FIELDS = 250_000
 
 /** One step of a batch, as a user asks for it. */
 export type Write =
-  | { readonly op: 'put'; readonly key: string; readonly value: Value }
+  | DocumentWrite
+  | {
+      readonly op: 'put'
+      readonly key: string
+      readonly value: Value
+      readonly ttlMs?: number | undefined
+      readonly expiresAtMs?: number | undefined
+    }
   | { readonly op: 'delete'; readonly key: string }
   | { readonly op: 'incr'; readonly key: string; readonly by: bigint }
   | { readonly op: 'set.add' | 'set.remove'; readonly key: string; readonly member: string }
@@ -37,6 +45,7 @@ export class Batch {
     readonly rows: WritableRows,
     dot: Dot,
     timeMs: number,
+    private readonly documents?: DocumentEngine,
   ) {
     this.operation = { origin: dot.origin, seq: dot.seq, timeMs, seen: this.#seen, edits: this.#edits }
   }
@@ -65,9 +74,11 @@ export class Batch {
   add(write: Write): void {
     const { key } = write
     switch (write.op) {
-      case 'put':
-        this.write(headId(key), write.value, this.#expect(write, 'register'))
+      case 'put': {
+        const expiresAtMs = write.ttlMs === undefined ? write.expiresAtMs : this.operation.timeMs + write.ttlMs
+        this.write(headId(key), write.value, this.#expect(write, 'register'), expiresAtMs)
         break
+      }
       case 'delete':
         this.#delete(key)
         break
@@ -91,16 +102,24 @@ export class Batch {
         this.#expect(write, 'map')
         this.remove(fieldId(key, FIELD.mapField, write.field))
         break
+      case 'doc.patch':
+      case 'doc.splice':
+      case 'doc.apply':
+        this.#expect(write, 'document')
+        invariant(this.documents, 'an engine for documents')
+        this.documents.write(this, write)
+        break
       default:
         write satisfies never
     }
   }
 
   /** Replaces all that the cell `id` holds. */
-  write(id: CellId, payload: Payload, row = this.#get(id)): void {
+  write(id: CellId, payload: Payload, row = this.#get(id), expiresAtMs?: number): void {
+    const edit: Edit = { kind: 'write', id, payload, expiresAtMs }
     this.#see(row.cell)
-    this.#edits.push({ kind: 'write', id, payload })
-    writeCell(this.rows, this.operation, id, row, payload)
+    this.#edits.push(edit)
+    writeCell(this.rows, this.operation, id, row, edit)
   }
 
   /** Leaves a tombstone in the cell `id`, unless it holds nothing to remove. */
@@ -120,7 +139,7 @@ export class Batch {
   /** Returns the key's head, unless the key shows another type. */
   #expect({ op, key }: Write, type: KeyType): Row {
     const head = this.#get(headId(key))
-    const [visible = type] = typesOf(head)
+    const [visible = type] = typesOf(head, this.operation.timeMs)
     if (visible === type) return head
     throw new Refusal(
       'wrong_type',

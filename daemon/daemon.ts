@@ -21,6 +21,7 @@ import { explainToUser } from './storage/disk.ts'
 import { type Manifest, newManifest, newNodeId } from './storage/manifest.ts'
 import { newId, SystemClock } from './system.ts'
 import { VERSION } from './version.ts'
+import { Watches } from './watch/watches.ts'
 
 const SAVE_CONTACTS_MS = 500
 
@@ -35,6 +36,8 @@ interface Parts {
 /** A running node: a replica with a real disk, network and clock, and the API in front of it. */
 export class Daemon implements Services {
   readonly host: Host
+  /** Of the present replica. */
+  watches!: Watches
   readonly cluster: string
   readonly #exit = Promise.withResolvers<void>()
   readonly #clock = new SystemClock()
@@ -92,7 +95,9 @@ export class Daemon implements Services {
         seeds: [...manifest.seeds, ...config.peers.map(formatAddress)],
         contacts: directory.readContacts(),
       },
-      () => {},
+      (replica) => {
+        this.watches = new Watches(replica, this.cluster)
+      },
     )
     this.#storage.cells.onDamage = (id) =>
       this.replica.warnings.raise('damaged', `The stored data of ${quote(keyOf(id))} is damaged. ${HOW_TO_RECOVER}`)

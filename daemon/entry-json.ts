@@ -6,6 +6,7 @@ export function entryJson(entry: KeyEntry): string {
   let json = `{"key":${JSON.stringify(entry.key)},"type":"${entry.type}","value":${viewJson(entry)}`
   if (entry.value instanceof Uint8Array) json += ',"encoding":"base64"'
   if (entry.conflicts.length > 0) json += `,"conflicts":[${entry.conflicts.map(viewJson).join()}]`
+  if (entry.expiresAtMs !== undefined) json += `,"expiresAt":"${new Date(entry.expiresAtMs).toISOString()}"`
   if (entry.next !== undefined) json += `,"next":${JSON.stringify(entry.next)}`
   return `${json}}`
 }
@@ -13,6 +14,7 @@ export function entryJson(entry: KeyEntry): string {
 export function viewJson(view: View): string {
   switch (view.type) {
     case 'register':
+    case 'document':
       return valueJson(view.value)
     case 'counter':
       return view.value.toString()

@@ -54,6 +54,17 @@ export function parseJson(
   )
 }
 
+/** The plainest type that holds a number's value. */
+export function plainNumber(digits: string): number | bigint | ExactNumber {
+  if (/^-?[1-9]\d*$/.test(digits)) return BigInt(digits)
+  const number = Number(digits)
+  return significant(digits) === significant(String(number)) ? number : new ExactNumber(digits)
+}
+
+function significant(digits: string): string {
+  return digits.replace(/e.*$|[-.]/gi, '').replace(/^0+|0+$/g, '')
+}
+
 /** Writes JSON, with `bigint` and `ExactNumber` as numbers. */
 export function stringifyJson(value: unknown, indent?: number): string {
   if (typeof value === 'string') return JSON.stringify(value)

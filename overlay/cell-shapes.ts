@@ -4,7 +4,7 @@ import { Tally } from '#crdt/counter'
 import { isKey } from '#crdt/key'
 import type { Edit } from '#crdt/operation'
 import { Json } from '#crdt/value'
-import { expect, int, items, list, origin, type Shape, seq, struct, text, uint, via, where } from './shape.ts'
+import { expect, int, items, list, optional, origin, type Shape, seq, struct, text, uint, via, where } from './shape.ts'
 
 /** As decimal text, since totals have no upper bound. */
 export const bigint = via(
@@ -15,6 +15,8 @@ export const bigint = via(
 
 const mark = struct({ count: uint, sum: bigint })
 const tally = struct({ since: seq, total: mark, offset: mark })
+/** Within the years that a date can be written for. */
+const expiry = optional(where(int, 'a time', (ms) => Math.abs(ms) < 8e15))
 const TAG = { json: 0, tally: 1 } as const
 
 /** Text, bytes and tombstones are MessagePack's own; the rest are [tag, content]. */
@@ -43,6 +45,7 @@ export const cell: Shape<Cell> = list({
     sibling.seq,
     sibling.timeMs,
     payload.pack(sibling.payload),
+    ...(sibling.expiresAtMs === undefined ? [] : [sibling.expiresAtMs]),
   ],
   unpack(raw, names) {
     const tuple = items(raw)
@@ -51,6 +54,7 @@ export const cell: Shape<Cell> = list({
       seq: seq.unpack(tuple[1]),
       timeMs: int.unpack(tuple[2]),
       payload: payload.unpack(tuple[3]),
+      expiresAtMs: expiry.unpack(tuple[4]),
     }
   },
 })
@@ -58,13 +62,23 @@ export const cell: Shape<Cell> = list({
 export const cellId = where(text, 'a cell id', isCellId)
 const key = where(text, 'a key', isKey)
 
-/** [id, payload] for a write, and the bare key for a clear. */
+/** [id, payload, expiry?] for a write, and the bare key for a clear. */
 export const edit: Shape<Edit> = {
-  pack: (value) => (value.kind === 'clear' ? value.key : [value.id, payload.pack(value.payload)]),
+  pack(value) {
+    if (value.kind === 'clear') return value.key
+    return value.expiresAtMs === undefined
+      ? [value.id, payload.pack(value.payload)]
+      : [value.id, payload.pack(value.payload), value.expiresAtMs]
+  },
   unpack(raw) {
     if (typeof raw === 'string') return { kind: 'clear', key: key.unpack(raw) }
     const tuple = items(raw)
-    const write: Edit = { kind: 'write', id: cellId.unpack(tuple[0]), payload: payload.unpack(tuple[1]) }
+    const write: Edit = {
+      kind: 'write',
+      id: cellId.unpack(tuple[0]),
+      payload: payload.unpack(tuple[1]),
+      expiresAtMs: expiry.unpack(tuple[2]),
+    }
     expect(fits(write.id, write.payload), 'a payload that fits its cell')
     expect(!(write.payload instanceof Json) || write.payload.isValid(), 'JSON')
     return write

@@ -9,7 +9,7 @@ import { parseJson } from '../json.ts'
 import { formatSize } from '../units.ts'
 import { bodyText, jsonText, readBody } from './body.ts'
 import { type Reply, type Route, route } from './route.ts'
-import { count, flag, MAX_OPS, MAX_PAGE, opSchema, toValue, toWrite } from './schemas.ts'
+import { count, flag, MAX_OPS, MAX_PAGE, opSchema, toValue, toWrite, ttl } from './schemas.ts'
 import { SessionCall, sessionQuery, writeQuery } from './session.ts'
 
 const DEFAULT_PAGE = 1000
@@ -53,16 +53,38 @@ export const dataRoutes: Route[] = [
     },
   }),
   route({
+    method: 'GET',
+    path: '/v1/docs/{key}',
+    summary: 'A document, as the bytes that Automerge.load takes',
+    query: z.object(sessionQuery),
+    async handle(request, services) {
+      const { key } = request
+      const body = await new SessionCall(request, services).read([key], (reader) => {
+        const [type] = reader.look(key)
+        if (type === 'document') return services.replica.writer.documents.save(reader.rows, key)
+        if (type) throw new Refusal('wrong_type', `${quote(key)} is a ${type}, not a document. Read it from /v1/kv.`)
+        throw new Refusal('not_found', `There is no key ${quote(key)}. Check the name, or list the keys.`)
+      })
+      return { type: 'application/octet-stream', body }
+    },
+  }),
+  route({
     method: 'PUT',
     path: '/v1/kv/{key}',
     summary: 'Write a register: JSON, bytes (application/octet-stream), or otherwise text',
-    query: z.object(writeQuery),
+    query: z.object({ ttl: z.optional(ttl), ...writeQuery }),
     async handle(request, services) {
       const { key, incoming } = request
       const call = new SessionCall(request, services)
       const value = await readValue(incoming)
-      const content = ['put', key, typeof value, value instanceof Json ? `json ${value.text}` : value]
-      return call.write([{ op: 'put', key, value }], content)
+      const content = [
+        'put',
+        key,
+        `${request.query.ttl}`,
+        typeof value,
+        value instanceof Json ? `json ${value.text}` : value,
+      ]
+      return call.write([{ op: 'put', key, value, ttlMs: request.query.ttl }], content)
     },
   }),
   route({

@@ -28,14 +28,41 @@ function isNumeric(value: unknown): boolean {
   return typeof value === 'number' || value instanceof ExactNumber
 }
 
+export const duration = z.pipe(
+  z
+    .string(`must be ${DURATION_HINT}`)
+    .check(z.refine((text) => parseDuration(text) !== undefined, `must be ${DURATION_HINT}`)),
+  z.transform((text) => parseDuration(text) ?? 0),
+)
+
+export const ttl = duration.check(z.refine((ms) => ms > 0, 'must be above zero'))
+const offset = z.int().check(z.nonnegative())
+
 export const opSchema = z.discriminatedUnion('op', [
-  z.strictObject({ op: z.literal('put'), key, value: anyJson, encoding: z.optional(z.literal('base64')) }),
+  z.strictObject({
+    op: z.literal('put'),
+    key,
+    value: anyJson,
+    ttl: z.optional(ttl),
+    expiresAt: z.optional(z.iso.datetime({ offset: true })),
+    encoding: z.optional(z.literal('base64')),
+  }),
   z.strictObject({ op: z.literal('delete'), key }),
   z.strictObject({ op: z.literal('incr'), key, by: z.optional(integer) }),
   z.strictObject({ op: z.literal('set.add'), key, member: z.string() }),
   z.strictObject({ op: z.literal('set.remove'), key, member: z.string() }),
   z.strictObject({ op: z.literal('map.put'), key, field: z.string(), value: anyJson }),
   z.strictObject({ op: z.literal('map.delete'), key, field: z.string() }),
+  z.strictObject({ op: z.literal('doc.patch'), key, patch: z.array(z.unknown()) }),
+  z.strictObject({
+    op: z.literal('doc.splice'),
+    key,
+    path: z.string(),
+    index: offset,
+    delete: z._default(offset, 0),
+    insert: z._default(z.string(), ''),
+  }),
+  z.strictObject({ op: z.literal('doc.apply'), key, changes: z.array(z.string()) }),
 ])
 
 /** A whole number in a query string. */
@@ -46,11 +73,6 @@ export function count(least: number, most: number) {
     z.transform(Number),
   )
 }
-
-export const duration = z.pipe(
-  z.string().check(z.refine((text) => parseDuration(text) !== undefined, `must be ${DURATION_HINT}`)),
-  z.transform((text) => parseDuration(text) ?? 0),
-)
 
 /** `?name`, `?name=1` and `?name=true` all switch it on. */
 export const flag = z.pipe(
@@ -84,9 +106,17 @@ export function toWrite(op: z.infer<typeof opSchema>): Write {
         op: op.op,
         key: op.key,
         value: sized(op.key, op.encoding ? fromBase64(op.key, op.value) : toValue(op.value)),
+        ttlMs: op.ttl,
+        expiresAtMs: op.expiresAt === undefined ? undefined : Date.parse(op.expiresAt),
       }
     case 'delete':
+    case 'doc.patch':
       return op
+    case 'doc.splice':
+      if (op.insert.isWellFormed()) return op
+      throw new Refusal('invalid', `The text to insert in ${quote(op.key)} is not valid Unicode. Correct it.`)
+    case 'doc.apply':
+      return { ...op, changes: op.changes.map((change) => fromBase64(op.key, change)) }
     case 'incr':
       return { op: op.op, key: op.key, by: BigInt(String(op.by ?? 1).replace(/\.0+$/, '')) }
     case 'set.add':

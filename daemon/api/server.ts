@@ -19,8 +19,9 @@ import { validate } from './schemas.ts'
 import { scopeRoutes } from './scope-routes.ts'
 import type { Services } from './services.ts'
 import { sessionRoutes } from './session-routes.ts'
+import { watchRoute } from './watch-route.ts'
 
-export const routes: readonly Route[] = [...dataRoutes, ...sessionRoutes, ...scopeRoutes, ...nodeRoutes]
+export const routes: readonly Route[] = [...dataRoutes, watchRoute, ...sessionRoutes, ...scopeRoutes, ...nodeRoutes]
 
 /** `{"ops": [{"value":` lies above a value. */
 const ENVELOPE_DEPTH = 3
@@ -92,7 +93,8 @@ export class ApiServer {
       outgoing.writeHead(status, headers).end(body)
     } else {
       // A stream that breaks ends without its last chunk, which is how the client learns of it.
-      await pipeline(body, outgoing.writeHead(status, headers)).catch(() => {})
+      outgoing.writeHead(status, headers).flushHeaders()
+      await pipeline(body, outgoing).catch(() => {})
     }
     return RESPONSE_ALREADY_SENT
   }

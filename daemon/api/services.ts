@@ -2,12 +2,14 @@ import type { Host } from '../replica/host.ts'
 import type { Replica } from '../replica/replica.ts'
 import type { Status } from '../status.ts'
 import type { CheckReport } from '../storage/check.ts'
+import type { Watches } from '../watch/watches.ts'
 
 /** What the API serves. */
 export interface Services {
   readonly host: Host
   /** The host's present one. */
   readonly replica: Replica
+  readonly watches: Watches
   /** The tag that this cluster's tokens carry. */
   readonly cluster: string
   /** A session has attached. */

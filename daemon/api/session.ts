@@ -5,7 +5,7 @@ import { Refusal } from '#crdt/errors'
 import type { Reader } from '#crdt/read'
 import { type Attempt, REQUEST_HASH_BYTES } from '#crdt/receipt'
 import { bucketNamedBy, bucketOf } from '#crdt/scope'
-import { formatToken, parseToken } from '#crdt/token'
+import { formatToken, parseToken, type Token } from '#crdt/token'
 import { Vector } from '#crdt/vector'
 import type { Write } from '#crdt/write'
 import { MAX_COPIES } from '../replica/copies.ts'
@@ -30,18 +30,20 @@ export class SessionCall {
   constructor(
     private readonly request: SessionRequest,
     private readonly services: Services,
+    /** What the request has seen beside its session. */
+    further?: Token,
   ) {
     const { replica, cluster } = services
     const header = request.incoming.headers['coppice-session']
     const token = header ? parseToken(String(header)) : { cluster, dots: [] }
-    if (token.cluster !== cluster) {
+    if (token.cluster !== cluster || (further && further.cluster !== cluster)) {
       throw new Refusal(
         'invalid',
         'The session token is from another cluster. Use a node of that one, or start anew with "coppice session reset".',
         { cluster },
       )
     }
-    this.past = token.dots
+    this.past = further ? [...token.dots, ...further.dots] : token.dots
     this.#deadline = replica.env.clock.now() + (request.query.timeout ?? DEFAULT_TIMEOUT_MS)
     this.#answerWith(token.dots)
   }
@@ -71,7 +73,7 @@ export class SessionCall {
     await this.attach(keys)
     const seen = Vector.of(this.past)
     try {
-      return this.services.replica.sessions.read(seen, look)
+      return look(this.services.replica.sessions.reader(seen))
     } finally {
       await this.fold(seen)
     }

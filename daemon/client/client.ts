@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { Caller, encodeText } from './caller.ts'
 import { CoppiceError } from './errors.ts'
-import { nodeUrl } from './http.ts'
+import { nodeUrl, readAll } from './http.ts'
 import type {
   CallOptions,
   ConnectOptions,
@@ -12,13 +12,19 @@ import type {
   NodeStatus,
   Op,
   Page,
+  PatchStep,
+  PutOptions,
+  Splice,
   Value,
   WaitOptions,
   WaitResult,
+  WatchEvent,
+  WatchOptions,
   WriteOptions,
   WriteResult,
 } from './types.ts'
 import { opJson, toEntry } from './values.ts'
+import { watch } from './watch.ts'
 
 /** Makes a client. Nothing is sent until its first call. */
 export function connect(options: ConnectOptions): Client {
@@ -46,13 +52,13 @@ export class Client {
 
   /** Resolves to `undefined` for a key, member or field that does not exist. */
   async get(key: string, { member, field, after, limit, ...options }: GetOptions = {}): Promise<Entry | undefined> {
-    try {
-      const query = { member, field, after, limit }
-      return toEntry(await this.#caller.json({ method: 'GET', path: `/v1/kv/${encodeText(key)}`, query, ...options }))
-    } catch (error) {
-      if (error instanceof CoppiceError && error.code === 'not_found') return undefined
-      throw error
-    }
+    const call = {
+      method: 'GET',
+      path: `/v1/kv/${encodeText(key)}`,
+      query: { member, field, after, limit },
+      ...options,
+    } as const
+    return this.#caller.json<Entry>(call).then(toEntry, absent)
   }
 
   /** Reads several keys from one causal cut. */
@@ -82,8 +88,8 @@ export class Client {
     }
   }
 
-  put(key: string, value: Value, options?: WriteOptions): Promise<WriteResult> {
-    return this.batch([{ op: 'put', key, value }], options)
+  put(key: string, value: Value, { ttl, ...options }: PutOptions = {}): Promise<WriteResult> {
+    return this.batch([{ op: 'put', key, value, ttl }], options)
   }
 
   delete(key: string, options?: WriteOptions): Promise<WriteResult> {
@@ -114,6 +120,34 @@ export class Client {
 
   mapDelete(key: string, field: string, options?: WriteOptions): Promise<WriteResult> {
     return this.batch([{ op: 'map.delete', key, field }], options)
+  }
+
+  /** Creates the document if it is absent. */
+  docPatch(key: string, patch: readonly PatchStep[], options?: WriteOptions): Promise<WriteResult> {
+    return this.batch([{ op: 'doc.patch', key, patch }], options)
+  }
+
+  docSplice(key: string, splice: Splice, options?: WriteOptions): Promise<WriteResult> {
+    return this.batch([{ op: 'doc.splice', key, ...splice }], options)
+  }
+
+  /** Merges in changes that any Automerge program has made. */
+  docApply(key: string, changes: readonly Uint8Array[], options?: WriteOptions): Promise<WriteResult> {
+    return this.batch([{ op: 'doc.apply', key, changes }], options)
+  }
+
+  /** The bytes that `Automerge.load` takes, or `undefined` for an absent key. */
+  async docLoad(key: string, options: CallOptions = {}): Promise<Uint8Array | undefined> {
+    const call = { method: 'GET', path: `/v1/docs/${encodeText(key)}`, ...options } as const
+    return this.#caller.run(call, (response, node) => readAll(node, response, options.signal)).catch(absent)
+  }
+
+  /**
+   * The present state under `prefix`, then each change in causal order. It reconnects and fails over by itself,
+   * with no gap. It ends when the loop over it does, when `signal` aborts, or when the client closes.
+   */
+  watch(prefix = '', options: WatchOptions = {}): AsyncIterable<WatchEvent> {
+    return watch(this.#caller, prefix, options)
   }
 
   /** Applies all of `ops` or none, and every node shows them at once. */
@@ -160,4 +194,9 @@ export class Client {
   close(): void {
     this.#caller.close()
   }
+}
+
+function absent(error: unknown): undefined {
+  if (error instanceof CoppiceError && error.code === 'not_found') return undefined
+  throw error
 }

@@ -20,22 +20,50 @@ export type Entry = {
   readonly key: string
   /** The concurrent values that lost. */
   readonly conflicts?: readonly JsonValue[]
+  /** When a register expires, in RFC 3339. */
+  readonly expiresAt?: string
   /** On a page of a set or map: what to pass as `after` for the next, or `null` on the last. */
   readonly next?: string | null
 } & (
   | { readonly type: 'register'; readonly value: Value }
   | { readonly type: 'counter'; readonly value: number | bigint }
   | { readonly type: 'set'; readonly value: readonly string[] }
-  | { readonly type: 'map'; readonly value: { readonly [field: string]: JsonValue } }
+  | { readonly type: 'map' | 'document'; readonly value: { readonly [field: string]: JsonValue } }
 )
 
 export type Op =
-  | { readonly op: 'put'; readonly key: string; readonly value: Value; readonly encoding?: 'base64' }
+  | {
+      readonly op: 'put'
+      readonly key: string
+      readonly value: Value
+      readonly ttl?: Duration | undefined
+      readonly expiresAt?: string
+      readonly encoding?: 'base64'
+    }
   | { readonly op: 'delete'; readonly key: string }
   | { readonly op: 'incr'; readonly key: string; readonly by?: number | bigint }
   | { readonly op: 'set.add' | 'set.remove'; readonly key: string; readonly member: string }
   | { readonly op: 'map.put'; readonly key: string; readonly field: string; readonly value: JsonValue }
   | { readonly op: 'map.delete'; readonly key: string; readonly field: string }
+  | { readonly op: 'doc.patch'; readonly key: string; readonly patch: readonly PatchStep[] }
+  | ({ readonly op: 'doc.splice'; readonly key: string } & Splice)
+  /** Automerge changes or whole saved documents, as bytes or base64. */
+  | { readonly op: 'doc.apply'; readonly key: string; readonly changes: ReadonlyArray<Uint8Array | string> }
+
+/** One step of a JSON Patch (RFC 6902). */
+export type PatchStep =
+  | { readonly op: 'add' | 'replace' | 'test'; readonly path: string; readonly value: JsonValue }
+  | { readonly op: 'remove'; readonly path: string }
+  | { readonly op: 'move' | 'copy'; readonly from: string; readonly path: string }
+
+export interface Splice {
+  /** A JSON Pointer to text. */
+  readonly path: string
+  /** In UTF-16 units. */
+  readonly index: number
+  readonly delete?: number
+  readonly insert?: string
+}
 
 export interface ConnectOptions {
   /** API URLs. The first that answers is used, until it stops answering. */
@@ -123,3 +151,28 @@ export interface NodeStatus {
   readonly traffic: { readonly sentBytes: number; readonly receivedBytes: number }
   readonly warnings: ReadonlyArray<{ readonly code: string; readonly detail: string }>
 }
+
+export interface PutOptions extends WriteOptions {
+  /** The key disappears after this long. */
+  readonly ttl?: Duration | undefined
+}
+
+export interface WatchOptions extends CallOptions {
+  /** The id of the last event that an earlier watch handled. */
+  readonly from?: string | undefined
+  /** For sets and maps, send only the members and fields that changed, where that tells the whole story. */
+  readonly deltas?: boolean | undefined
+}
+
+/** With `delta`, `value` holds only what was added or changed, and `removed` names the rest. */
+export type WatchEntry = Entry & { readonly delta?: true; readonly removed?: readonly string[] }
+
+/** `reset`: forget all under the prefix. `ready`: the events so far form a consistent, current view. */
+export type WatchEvent =
+  | { readonly type: 'reset' | 'ready'; readonly id: string }
+  | {
+      readonly type: 'change'
+      readonly id: string
+      readonly entries: readonly WatchEntry[]
+      readonly deleted: readonly string[]
+    }

@@ -1,5 +1,5 @@
 import { messageOf, quote, Refusal } from '#crdt/errors'
-import { ExactNumber, parseJson, stringifyJson } from '../json.ts'
+import { parseJson, plainNumber, stringifyJson } from '../json.ts'
 import { DURATION_HINT, parseDuration } from '../units.ts'
 import { CoppiceError } from './errors.ts'
 import type { Duration, Entry, Op } from './types.ts'
@@ -8,24 +8,14 @@ import type { Duration, Entry, Op } from './types.ts'
 const REPLY_DEPTH = 1024
 
 export function parseReply<T>(text: string): T {
-  return parseJson(text, REPLY_DEPTH, toNumber, Number.POSITIVE_INFINITY) as T
-}
-
-function toNumber(digits: string): number | bigint | ExactNumber {
-  if (/^-?[1-9]\d*$/.test(digits)) return BigInt(digits)
-  const number = Number(digits)
-  return significant(digits) === significant(String(number)) ? number : new ExactNumber(digits)
-}
-
-function significant(digits: string): string {
-  return digits.replace(/e.*$|[-.]/gi, '').replace(/^0+|0+$/g, '')
+  return parseJson(text, REPLY_DEPTH, plainNumber, Number.POSITIVE_INFINITY) as T
 }
 
 /** Gives bytes back as bytes. */
-export function toEntry(sent: Entry & { readonly encoding?: string }): Entry {
+export function toEntry<T extends Entry>(sent: T & { readonly encoding?: string }): T {
   if (sent.encoding !== 'base64') return sent
   const { encoding: _, ...entry } = sent
-  return { ...entry, type: 'register', value: Buffer.from(String(sent.value), 'base64') }
+  return { ...entry, value: Buffer.from(String(sent.value), 'base64') } as unknown as T
 }
 
 export function toBase64(bytes: Uint8Array): string {
@@ -34,8 +24,14 @@ export function toBase64(bytes: Uint8Array): string {
 
 export function opJson(op: Op): string {
   try {
-    const isBytes = op.op === 'put' && op.value instanceof Uint8Array
-    return stringifyJson(isBytes ? { ...op, value: toBase64(op.value), encoding: 'base64' } : op)
+    if (op.op === 'doc.apply')
+      return stringifyJson({
+        ...op,
+        changes: op.changes.map((each) => (typeof each === 'string' ? each : toBase64(each))),
+      })
+    if (op.op !== 'put' || (op.ttl === undefined && !(op.value instanceof Uint8Array))) return stringifyJson(op)
+    const bytes = op.value instanceof Uint8Array && { value: toBase64(op.value), encoding: 'base64' }
+    return stringifyJson({ ...op, ...bytes, ttl: typeof op.ttl === 'number' ? `${Math.ceil(op.ttl)}ms` : op.ttl })
   } catch (error) {
     const detail = error instanceof Refusal ? error.message : `This write has no JSON form: ${messageOf(error)}`
     throw new CoppiceError('invalid', detail)

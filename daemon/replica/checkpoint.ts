@@ -11,6 +11,8 @@ const segment = struct({
   timeMs: int,
   /** The highest dot of each origin in it. */
   covers: vector,
+  /** The log's, at `start`. */
+  fingerprint: uint,
 })
 
 export type SegmentInfo = TypeOf<typeof segment>
@@ -21,6 +23,9 @@ export const stampHistory = list(list(struct({ origin, seq, weight: uint, covers
 export const checkpoint = struct({
   /** The cells reflect the log before this position. Recovery replays the rest. */
   position: uint,
+  /** A hash of all entries before `position`, and the number of times that the state changed by other means. */
+  fingerprint: uint,
+  jumps: uint,
   vector,
   /** The tombstones that have been collected, here or by a node whose diff we merged. */
   tombstoneFloor: vector,
@@ -41,6 +46,8 @@ export type Checkpoint = TypeOf<typeof checkpoint>
 
 export const FIRST_CHECKPOINT: Checkpoint = {
   position: 0,
+  fingerprint: 0,
+  jumps: 0,
   vector: NOTHING,
   tombstoneFloor: NOTHING,
   logFloor: NOTHING,

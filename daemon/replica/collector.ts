@@ -1,12 +1,14 @@
-import { isLive } from '#crdt/cell'
-import type { CellId } from '#crdt/cell-id'
+import { hasExpired, isLive } from '#crdt/cell'
+import { type CellId, keyOf } from '#crdt/cell-id'
 import { isRemovable } from '#crdt/counter'
 import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import { EMPTY, type Row, type WritableRows } from '#crdt/rows'
-import { putCell } from '#crdt/summary'
+import { isAbandoned, putCell } from '#crdt/summary'
+import type { Batch } from '#crdt/write'
 import type { Committer } from './committer.ts'
 import type { Environment } from './environment.ts'
+import { EXPIRY_GRACE_MS } from './expiry.ts'
 import type { LogLimits } from './log.ts'
 import type { Store } from './store.ts'
 import { roundMs, Sweep } from './sweep.ts'
@@ -25,6 +27,8 @@ export interface Audience {
   isShared(dot: Dot): boolean
   /** Whether it falls to this node to make the deletes that any node could. */
   isCaretaker(): boolean
+  /** A wall time that has passed by the clock of every neighbour too. */
+  agreedTimeMs(): number
 }
 
 const LOG_ROUND_MS = 200
@@ -45,13 +49,20 @@ export class Collector {
     private readonly audience: Audience,
   ) {
     const { tombstoneRetentionMs, retryWindowMs } = retention
+    const graceMs = Math.min(EXPIRY_GRACE_MS, tombstoneRetentionMs)
     this.#sweeps = [
       new Sweep(env, 'buried', tombstoneRetentionMs, (ids) =>
         this.#unlogged(ids, (...row) => this.#dropTombstones(...row)),
       ),
       new Sweep(env, 'received', retryWindowMs, (ids) => this.#unlogged(ids, (rows, id) => rows.set(id, EMPTY))),
       // Twice the window, so that an attempt from across a partition that healed in time has arrived.
-      new Sweep(env, 'spent', 2 * retryWindowMs, (ids) => this.#removeSpent(ids)),
+      new Sweep(env, 'spent', 2 * retryWindowMs, (ids) => this.#remove(ids, (id, row) => this.#isSpent(id, row))),
+      new Sweep(env, 'lapses', graceMs, (ids) =>
+        this.#remove(
+          ids,
+          (_id, { cell }) => audience.isCaretaker() && hasExpired(cell, audience.agreedTimeMs() - graceMs),
+        ),
+      ),
     ]
   }
 
@@ -94,18 +105,21 @@ export class Collector {
     )
   }
 
-  /** A counter's value depends on these cells if more arrives, so they go by a delete that all nodes apply. */
-  async #removeSpent(ids: readonly CellId[]): Promise<void> {
-    const { store, writer, committer } = this.parts
+  #isSpent(id: CellId, row: Row): boolean {
     const isCaretaker = this.audience.isCaretaker()
-    const removable = (id: CellId, row: Row): boolean => isRemovable(id, row.cell, writer.origin, isCaretaker)
-    const found = await committer.between(() =>
-      ids.filter((id) => !store.isUnsaved(id) && removable(id, store.get(id))),
-    )
+    return (isCaretaker && isAbandoned(row)) || isRemovable(id, row.cell, this.parts.writer.origin, isCaretaker)
+  }
+
+  /** What nodes show can depend on these cells, so they go by a delete that all of them apply. */
+  async #remove(ids: readonly CellId[], isDue: (id: CellId, row: Row) => boolean): Promise<void> {
+    const { store, writer, committer } = this.parts
+    const found = await committer.between(() => ids.filter((id) => !store.isUnsaved(id) && isDue(id, store.get(id))))
     if (found.length === 0) return
+    const remove = (batch: Batch, id: CellId, row: Row): void =>
+      isAbandoned(row) ? batch.add({ op: 'delete', key: keyOf(id) }) : batch.remove(id)
     try {
       await writer.commit({ bytes: 0 }, (batch) => {
-        for (const id of found) if (removable(id, batch.rows.get(id))) batch.remove(id)
+        for (const id of found) if (isDue(id, batch.rows.get(id))) remove(batch, id, batch.rows.get(id))
       })
     } catch (error) {
       if (!(error instanceof Refusal)) throw error

@@ -1,3 +1,4 @@
+import { hashText } from '#crdt/hash'
 import { firstIndex } from '#crdt/layer'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
 import { addEntry, type Entry, entryBytes } from '#overlay/entry'
@@ -16,6 +17,7 @@ interface Segment {
   bytes: number
   timeMs: number
   readonly covers: Vector
+  readonly fingerprint: number
   /** Always there until a checkpoint has passed the segment. */
   entries?: Entry[] | undefined
 }
@@ -29,6 +31,8 @@ export interface LogLimits {
 export class Log implements LogView {
   floor: ReadonlyVector
   end: number
+  /** A hash of every entry so far. It tells a position in this log from the same one in a restored copy. */
+  fingerprint: number
   /** The cells on disk reflect every entry before this position. */
   #checkpointed: number
   #segments: Segment[] = []
@@ -44,6 +48,7 @@ export class Log implements LogView {
   ) {
     this.floor = checkpoint.logFloor
     this.end = this.#checkpointed = checkpoint.position
+    this.fingerprint = checkpoint.fingerprint
     const stored = new Set(storage.list())
     this.#segments = checkpoint.segments.map((info) => ({ ...info, covers: info.covers.clone() }))
     // Collection does not wait for a checkpoint, so that it can free a full disk.
@@ -85,12 +90,21 @@ export class Log implements LogView {
 
   publish(entries: readonly Entry[], timeMs: number): void {
     if (!this.#open) {
-      this.#open = { start: this.end, count: 0, bytes: 0, timeMs, covers: new Vector(), entries: [] }
+      this.#open = {
+        start: this.end,
+        count: 0,
+        bytes: 0,
+        timeMs,
+        covers: new Vector(),
+        fingerprint: this.fingerprint,
+        entries: [],
+      }
       this.#segments.push(this.#open)
     }
     for (const entry of entries) {
       this.#open.entries?.push(entry)
       addEntry(this.#open.covers, entry)
+      this.fingerprint = fingerprintAfter(this.fingerprint, entry)
       this.#open.bytes += entryBytes(entry)
     }
     this.#open.count += entries.length
@@ -101,7 +115,7 @@ export class Log implements LogView {
   /** Ends the open segment, so that a checkpoint falls between two, and describes them all. */
   seal(): SegmentInfo[] {
     this.#open = undefined
-    return this.#segments.map(({ start, count, bytes, timeMs, covers }) => ({ start, count, bytes, timeMs, covers }))
+    return this.#segments.map(({ entries: _, ...info }) => info)
   }
 
   checkpointedUpTo(position: number): void {
@@ -133,6 +147,13 @@ export class Log implements LogView {
       this.#cache(segment)
     }
     return segment?.entries?.[position - segment.start]
+  }
+
+  /** Nothing for a position that is gone, or yet to come. */
+  fingerprintAt(position: number): number | undefined {
+    if (position === this.end) return this.fingerprint
+    const segment = this.at(position) && this.#segments.findLast(({ start }) => start <= position)
+    return segment?.entries?.slice(0, position - segment.start).reduce(fingerprintAfter, segment.fingerprint)
   }
 
   /** Drops what is too old or too much. Age spares the entries from position `needed` on; size does not. */
@@ -174,4 +195,8 @@ export class Log implements LogView {
     this.storage.setAside(start)
     this.onDamage()
   }
+}
+
+export function fingerprintAfter(fingerprint: number, entry: Entry): number {
+  return hashText(entry.kind === 'gap' ? 'gap' : entry.origin, fingerprint ^ (entry.kind === 'gap' ? 0 : entry.seq))
 }

@@ -11,6 +11,7 @@ import { Collector, type Retention } from './collector.ts'
 import { Committer } from './committer.ts'
 import type { Draft } from './draft.ts'
 import type { Environment } from './environment.ts'
+import { agreedTimeMs } from './expiry.ts'
 import type { OperationCounts } from './intake.ts'
 import { Mesh } from './mesh.ts'
 import { Sessions } from './sessions.ts'
@@ -49,6 +50,7 @@ export class Replica {
   readonly operations: OperationCounts = { received: 0, duplicates: 0 }
   readonly traffic: Traffic = { sentBytes: 0, receivedBytes: 0 }
   readonly observers = new Set<CommitObserver>()
+  readonly onStop: Array<() => void> = []
   /** While set, the node takes no new work from clients, and tells them this. */
   closedBecause: string | undefined
   /** Whether there are other nodes, as far as this one has ever known. */
@@ -70,7 +72,7 @@ export class Replica {
     })
     this.writer = new Writer(env, this.committer)
     this.stamper = new Stamper(this.store, this.writer)
-    this.sessions = new Sessions(env.clock, this.store, this.stamper)
+    this.sessions = new Sessions(env.clock, this.store, this.stamper, this.writer.documents)
     this.mesh = new Mesh(this, this.self, this.warnings, options.forkTo)
     this.sessions.onWait = () => this.mesh.cloudlet?.hurry(undefined, env.clock.now())
     this.hasPeers = seeds.length + contacts.length > 0
@@ -79,6 +81,7 @@ export class Replica {
         Math.min(...Array.from(this.mesh.links, (link) => link.feed.position ?? Number.POSITIVE_INFINITY)),
       isShared: (dot) => !this.hasPeers || (this.mesh.isConfirmed(dot) && isStamped(this.store.stamps, dot)),
       isCaretaker: () => this.mesh.tree.isRoot,
+      agreedTimeMs: () => agreedTimeMs(env.clock.timeMs(), this.mesh.links, this.hasPeers),
     })
     this.#tickedAt = env.clock.now()
   }
@@ -92,9 +95,11 @@ export class Replica {
   async stop(): Promise<void> {
     this.closedBecause = 'This node is shutting down. Use another one.'
     this.sessions.waiters.expire()
+    for (const action of this.onStop) action()
     await this.committer.settled()
     this.#cancelTick()
     this.mesh.stop()
+    this.writer.documents.close()
   }
 
   checkOpen(): void {
@@ -127,7 +132,7 @@ export class Replica {
 
   /** Reads outside any session. All that `look` reads comes from one causal cut. */
   read<T>(look: (reader: Reader) => T): T {
-    return look(new Reader(this.store))
+    return look(new Reader(this.store, this.env.clock.timeMs(), this.writer.documents))
   }
 
   #committed(draft: Draft | undefined, elapsedMs: number): void {

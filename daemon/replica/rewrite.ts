@@ -19,7 +19,14 @@ export type Rewrite = TypeOf<typeof rewrite>
 export function applyRewrite(rows: WritableRows, old: Checkpoint, change: Rewrite): Checkpoint {
   if (change.kind === 'narrow') {
     narrowRows(rows, change.scope)
-    return { ...old, scope: change.scope, segments: [], logFloor: old.vector, gapFloor: old.vector }
+    return {
+      ...old,
+      jumps: old.jumps + 1,
+      scope: change.scope,
+      segments: [],
+      logFloor: old.vector,
+      gapFloor: old.vector,
+    }
   }
   const renaming = new Renaming(old.vector, change.cut, (origin) =>
     createHash('sha256')
@@ -31,6 +38,7 @@ export function applyRewrite(rows: WritableRows, old: Checkpoint, change: Rewrit
   const renamed = renaming.vector(old.vector)
   return {
     ...old,
+    jumps: old.jumps + 1,
     vector: renamed,
     segments: [],
     logFloor: renamed,

@@ -1,3 +1,4 @@
+import type { DocumentEngine } from '#crdt/document'
 import { type Dot, formatDot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import { Reader } from '#crdt/read'
@@ -24,6 +25,7 @@ export class Sessions {
     private readonly clock: Clock,
     private readonly store: Store,
     private readonly stamper: Stamper,
+    private readonly documents: DocumentEngine,
   ) {
     this.waiters = new Waiters(clock)
   }
@@ -51,11 +53,11 @@ export class Sessions {
     )
   }
 
-  /** Reads from one causal cut. `seen` is for `tokenFor`, and is filled even if `look` refuses. */
-  read<T>(seen: Vector, look: (reader: Reader) => T): T {
+  /** A reader that adds what it looks at to `seen`. Within one turn, all that it reads is one causal cut. */
+  reader(seen: Vector, timeMs = this.clock.timeMs()): Reader {
     // What is absent may be so because of a tombstone that has been collected.
     for (const dot of this.#floorDots()) seen.add(dot)
-    return look(new Reader(this.store, seen))
+    return new Reader(this.store, timeMs, this.documents, seen)
   }
 
   /** At most four dots whose past holds all of `seen`, which must be visible here. */

@@ -1,3 +1,4 @@
+import { expiryOf } from '#crdt/cell'
 import type { CellId } from '#crdt/cell-id'
 import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
@@ -29,6 +30,8 @@ export class Store implements Rows {
   /** Rises with the tombstone floor. */
   floorVersion = 0
   stamps: StampHistory = []
+  /** How often the state has changed other than by the log. */
+  jumps = 0
   /** The buckets held. A fork changes it, and then the replica must give way to a new one. */
   scope: Scope
   readonly gapFloor = new Vector()
@@ -77,6 +80,18 @@ export class Store implements Rows {
     return changes.has(id) || (base instanceof Layer && base.changes.has(id))
   }
 
+  /** The registers that are absent at one of two times and present at the other. */
+  expiringBetween(oneMs: number, otherMs: number): CellId[] {
+    const [fromMs, untilMs] = [Math.min(oneMs, otherMs) + 1, Math.max(oneMs, otherMs)]
+    const isDue = ({ cell }: Row): boolean =>
+      (expiryOf(cell) ?? fromMs - 1) >= fromMs && (expiryOf(cell) ?? 0) <= untilMs
+    const ids = new Set([...this.env.storage.cells.marked('expires', fromMs, untilMs)].flat())
+    for (let layer: Rows = this.#recent; layer instanceof Layer; layer = layer.base) {
+      for (const [id, row] of layer.changes) if (isDue(row)) ids.add(id)
+    }
+    return [...ids].filter((id) => isDue(this.get(id)))
+  }
+
   draft(): Draft {
     return new Draft(this, this.vector)
   }
@@ -118,6 +133,8 @@ export class Store implements Rows {
     const { cells } = this.env.storage
     const checkpoint: Checkpoint = {
       position: this.log.end,
+      fingerprint: this.log.fingerprint,
+      jumps: this.jumps,
       vector: this.vector.clone(),
       tombstoneFloor: this.tombstoneFloor.clone(),
       logFloor: this.log.floor,
@@ -162,6 +179,7 @@ export class Store implements Rows {
     this.#recentBytes = 0
     this.stamps = checkpoint.stamps
     this.scope = checkpoint.scope
+    this.jumps = checkpoint.jumps
     for (const name of ['gapFloor', 'delivered', 'givenUp'] as const) this[name].join(checkpoint[name])
     if (this.log.end > checkpoint.position) this.#absorb(draft)
     this.vector.join(checkpoint.vector).join(draft.gained)

@@ -34,12 +34,12 @@ export class Sweep {
   async #run(): Promise<void> {
     this.#running = true
     const { clock, storage } = this.env
-    // Marks in the future date from before the clock was set back.
+    // A time of storing that lies in the future dates from before the clock was set back.
     const ranges = [
       [Number.MIN_SAFE_INTEGER, clock.timeMs() - this.ageMs],
       [clock.timeMs() + this.ageMs, Number.MAX_SAFE_INTEGER],
     ] as const
-    for (const [fromMs, untilMs] of ranges) {
+    for (const [fromMs, untilMs] of this.mark === 'lapses' ? ranges.slice(0, 1) : ranges) {
       for (const page of storage.cells.marked(this.mark, fromMs, untilMs)) await this.visit(page)
     }
     this.#dueAt = Math.max(this.#dueAt, clock.now() + roundMs(this.ageMs))

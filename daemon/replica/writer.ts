@@ -4,6 +4,7 @@ import { Layer } from '#crdt/layer'
 import type { Stamp } from '#crdt/stamps'
 import { Batch } from '#crdt/write'
 import { entryOf, MAX_BODY_BYTES } from '#overlay/entry'
+import { Documents } from '../documents/documents.ts'
 import type { Committer, LocalTask } from './committer.ts'
 import type { Draft } from './draft.ts'
 import type { Environment } from './environment.ts'
@@ -28,12 +29,14 @@ export class Writer {
    * disk can never use a sequence number twice.
    */
   readonly origin: Origin
+  readonly documents: Documents
 
   constructor(
     private readonly env: Environment,
     private readonly committer: Committer,
   ) {
     this.origin = env.newId()
+    this.documents = new Documents(this.origin)
   }
 
   /** Commits the operation that `build` fills, and resolves once it is durable and visible. */
@@ -54,7 +57,7 @@ export class Writer {
   #stage(draft: Draft, build: Builder, stamp: Stamp | undefined): Committed {
     const dot = { origin: this.origin, seq: draft.nextSeq(this.origin) }
     const rows = new Layer(draft.rows)
-    const batch = new Batch(rows, dot, this.env.clock.timeMs())
+    const batch = new Batch(rows, dot, this.env.clock.timeMs(), this.documents)
     const earlier = build(batch)
     if (earlier) return { ...earlier, repeated: true }
     const operation = stamp ? { ...batch.operation, stamp } : batch.operation

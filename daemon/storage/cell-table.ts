@@ -44,6 +44,8 @@ export const storedRow = struct({
   buried: optional(int),
   received: optional(int),
   spent: optional(int),
+  expires: optional(int),
+  lapses: optional(int),
 })
 export type StoredRow = TypeOf<typeof storedRow>
 

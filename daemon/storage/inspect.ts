@@ -3,6 +3,7 @@ import { isHead, keyOf } from '#crdt/cell-id'
 import { quote, Refusal } from '#crdt/errors'
 import { Reader } from '#crdt/read'
 import { DAMAGED } from '#crdt/rows'
+import { Documents } from '../documents/documents.ts'
 import { entryJson } from '../entry-json.ts'
 import type { CellTable } from './cell-table.ts'
 import { isCorruption } from './disk.ts'
@@ -20,7 +21,7 @@ export interface CellReport {
 export function inspectCells(table: CellTable): CellReport {
   const problems = structuralProblems(table)
   const hash = createHash('sha256')
-  const reader = new Reader(table)
+  const reader = new Reader(table, Date.now(), new Documents(undefined))
   let keys = 0
   for (const [id, row] of table.scan('')) {
     if (row === DAMAGED) {

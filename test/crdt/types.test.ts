@@ -85,7 +85,7 @@ class Site {
   }
 
   get(key: string) {
-    return plain(new Reader(this.rows).get(key))
+    return plain(new Reader(this.rows, 0).get(key))
   }
 
   expected(key: string) {

@@ -76,7 +76,7 @@ export class Roamer {
       const { sessions } = node.replica
       const seen = Vector.of(this.token)
       const applied = [...node.applied]
-      const keys = sessions.read(seen, look)
+      const keys = look(sessions.reader(seen))
       const token = await sessions.tokenFor(seen)
       return () => {
         for (const key of keys) this.history.read(key, applied)

@@ -1,0 +1,133 @@
+import { createWriteStream } from 'node:fs'
+import { mkdtemp, rm, stat } from 'node:fs/promises'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { pipeline } from 'node:stream/promises'
+import { SingleBar } from 'cli-progress'
+import { pipe } from 'it-pipe'
+import type { Client } from '#daemon/client/client'
+import { CoppiceError } from '#daemon/client/errors'
+import type { Op, WriteResult } from '#daemon/client/types'
+import { opJson } from '#daemon/client/values'
+import { Failure } from '#daemon/failure'
+import { warn } from '../exit.ts'
+import { fileFailure, inputName, openInput } from '../input.ts'
+import { print, printJson } from '../output.ts'
+import { withSession } from '../target.ts'
+import { notePending, type WriteFlags } from '../writing.ts'
+import { type ImportOptions, type ImportRecord, readRecords } from './records.ts'
+import { decodeText, detectEncoding, FileError } from './text.ts'
+
+const BATCH = { ops: 2000, bytes: 2 * 2 ** 20 }
+
+export type ImportFlags = WriteFlags & ImportOptions & { readonly encoding?: string }
+
+interface Batch {
+  readonly ops: Op[]
+  readonly firstLine: number
+  /** The records that end in this batch. */
+  records: number
+  /** Whether it starts in the middle of a set or map. */
+  readonly continues: boolean
+}
+
+/** The whole file is checked before anything is written, so a mistake in it costs nothing. */
+export async function runImport(path: string, flags: ImportFlags): Promise<void> {
+  const name = inputName(path)
+  const isFile =
+    path !== '-' && (await stat(path).catch((error) => Promise.reject(fileFailure('read', path, error)))).isFile()
+  const scratch = isFile ? undefined : await mkdtemp(join(tmpdir(), 'coppice-import-'))
+  const source = scratch ? join(scratch, 'input') : path
+  const bar = new SingleBar({
+    format: '{phase} {bar} {percentage}%',
+    stream: process.stderr,
+    clearOnComplete: true,
+    linewrap: true,
+  })
+  try {
+    // A pipe can be read only once.
+    if (scratch) await pipeline(openInput(path), createWriteStream(source, { mode: 0o600 }))
+    const encoding = await detectEncoding(() => openInput(source), flags.encoding)
+    if (encoding.assumed)
+      warn(`${name} is not UTF-8, and is read as ${encoding.name}. If that is wrong, use --encoding.`)
+    const { size } = await stat(source)
+    const records = (phase: string): AsyncIterable<ImportRecord> => {
+      async function* tracked(): AsyncIterable<Buffer> {
+        bar.update(0, { phase })
+        for await (const chunk of openInput(source)) {
+          bar.increment(chunk.length)
+          yield chunk
+        }
+      }
+      return readRecords(() => decodeText(tracked, encoding), path, flags)
+    }
+
+    bar.start(size, 0, { phase: 'checking' })
+    let total = 0
+    for await (const _ of records('checking')) total++
+    const result = await withSession(flags, ({ client }) =>
+      pipe(records('writing'), toBatches, (batches) => send(batches, client, flags, total)),
+    )
+    bar.stop()
+    notePending(result, flags)
+    await (flags.json
+      ? printJson({ imported: total, copies: result.copies })
+      : print(`Imported ${total} ${total === 1 ? 'record' : 'records'}.`))
+  } catch (error) {
+    throw error instanceof FileError ? new Failure('usage', `${error.describe(name)} Nothing was written.`) : error
+  } finally {
+    bar.stop()
+    if (scratch) await rm(scratch, { recursive: true, force: true })
+  }
+}
+
+/** A record is split only if it is larger than a batch. */
+async function* toBatches(records: AsyncIterable<ImportRecord>): AsyncIterable<Batch> {
+  let batch: Batch | undefined
+  let bytes = 0
+  for await (const { line, ops } of records) {
+    for (const [index, op] of ops.entries()) {
+      const size = opJson(op).length
+      const wouldHave = (batch?.ops.length ?? 0) + (index === 0 ? ops.length : 1)
+      if (batch && index !== 1 && (wouldHave > BATCH.ops || bytes + size > BATCH.bytes)) {
+        yield batch
+        batch = undefined
+        bytes = 0
+      }
+      batch ??= { ops: [], firstLine: line, records: 0, continues: index > 0 }
+      batch.ops.push(op)
+      bytes += size
+    }
+    if (batch) batch.records++
+  }
+  if (batch) yield batch
+}
+
+async function send(
+  batches: AsyncIterable<Batch>,
+  client: Client,
+  flags: WriteFlags,
+  total: number,
+): Promise<WriteResult> {
+  let [written, sent] = [0, 0]
+  let worst: WriteResult = { copies: flags.copies ?? 1 }
+  for await (const { ops, firstLine, records, continues } of batches) {
+    try {
+      const result = await client.batch(ops, {
+        copies: flags.copies,
+        idempotencyKey: flags.idempotencyKey && `${flags.idempotencyKey}/${sent++}`,
+      })
+      if (result.copies < worst.copies) worst = result
+      written += records
+    } catch (error) {
+      if (!(error instanceof CoppiceError)) throw error
+      const done =
+        written === 0 && !continues
+          ? 'Nothing was written'
+          : `The first ${written} of ${total} records were written, up to line ${firstLine}${continues ? ' and part of that one' : ' but not that one'}`
+      const doubt = error.mayHaveApplied ? `, except perhaps the next ${records}` : ''
+      throw new CoppiceError(error.code, `${error.message} ${done}${doubt}. It is safe to import the file again.`)
+    }
+  }
+  return worst
+}

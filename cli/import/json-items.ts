@@ -1,0 +1,77 @@
+import { messageOf } from '#crdt/errors'
+import { parseJson } from '#daemon/json'
+import { countLines, FileError } from './text.ts'
+
+const MAX_ITEM_CHARS = 256 * 2 ** 20
+
+export interface Item {
+  readonly line: number
+  readonly value: unknown
+}
+
+/**
+ * Cuts JSON of any size into pieces that each fit in memory. With `inside`, those are the items of one array,
+ * or the members of one object, each as an object of its own. Without, they are the values that follow each other.
+ */
+export async function* jsonItems(text: AsyncIterable<string> | Iterable<string>, inside: boolean): AsyncIterable<Item> {
+  const level = inside ? 1 : 0
+  let [line, depth, inString, escaped, opener, closed] = [1, 0, false, false, '', false]
+  let piece: { text: string; line: number } | undefined
+
+  for await (const chunk of text) {
+    let from = 0
+    const finish = (end: number): Item => {
+      const item = parseItem((piece?.text ?? '') + chunk.slice(from, end), piece?.line ?? line, opener === '{')
+      piece = undefined
+      return item
+    }
+    for (let at = 0; at < chunk.length; at++) {
+      const char = chunk[at] as string
+      if (char === '\n' && inString) throw new FileError(line, 'a string has no closing quote on its line.')
+      if (inString) {
+        inString = escaped || char !== '"'
+        escaped = !escaped && char === '\\'
+      } else if (char === '\n' || char === ' ' || char === '\t') {
+        if (char === '\n') line++
+      } else if (closed) {
+        throw new FileError(
+          line,
+          'more follows after the end of the JSON. For one value on each line, use --format jsonl.',
+        )
+      } else if (inside && depth === 0) {
+        if (char !== '[' && char !== '{') throw new FileError(line, 'JSON must start with { or [ here.')
+        opener = char
+        depth++
+      } else if (inside && depth === 1 && ',]}'.includes(char)) {
+        if (piece) yield finish(at)
+        closed = char !== ','
+      } else {
+        if (!piece && !inside && char !== '{') throw new FileError(line, 'each line must hold one JSON object.')
+        if (!piece) from = at
+        piece ??= { text: '', line }
+        inString = char === '"'
+        if (char === '{' || char === '[') depth++
+        if ((char === '}' || char === ']') && --depth === level && !inside) yield finish(at + 1)
+      }
+    }
+    if (piece) piece.text += chunk.slice(from)
+    if (piece && piece.text.length > MAX_ITEM_CHARS)
+      throw new FileError(piece.line, 'this value never ends, or is far too large.')
+  }
+  if (piece || (inside && !closed))
+    throw new FileError(piece?.line ?? line, 'this JSON is cut short: a bracket is not closed.')
+}
+
+function parseItem(text: string, line: number, isMember: boolean): Item {
+  try {
+    return { line, value: parseJson(isMember ? `{${text}}` : text, 4) }
+  } catch (error) {
+    const position = /position (\d+)/.exec(messageOf(error))?.[1]
+    throw new FileError(
+      line + countLines(text.slice(0, Number(position ?? 0))),
+      messageOf(error)
+        .replace(/^T/, 't')
+        .replace(/ (in JSON )?at position \d+/, ''),
+    )
+  }
+}

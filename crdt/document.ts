@@ -1,0 +1,51 @@
+import { type Cell, ranked } from './cell.ts'
+import { type CellId, FIELD, fieldId } from './cell-id.ts'
+import type { Rows } from './rows.ts'
+import type { Json } from './value.ts'
+import type { Batch } from './write.ts'
+
+export type DocumentWrite =
+  | { readonly op: 'doc.patch'; readonly key: string; readonly patch: readonly unknown[] }
+  | {
+      readonly op: 'doc.splice'
+      readonly key: string
+      readonly path: string
+      readonly index: number
+      readonly delete: number
+      readonly insert: string
+    }
+  | { readonly op: 'doc.apply'; readonly key: string; readonly changes: readonly Uint8Array[] }
+
+/**
+ * Gives meaning to a document's cells, each of which holds one Automerge change. To the rest of Coppice they
+ * are bytes, so replication never runs Automerge, and no change can wedge it.
+ */
+export interface DocumentEngine {
+  view(rows: Rows, key: string): { readonly value: Json; readonly conflicts: readonly Json[] }
+  write(batch: Batch, write: DocumentWrite): void
+}
+
+/**
+ * A change's cell is named by its actor and number. So two changes that reuse a number, which Automerge cannot
+ * hold together, become siblings, and every node picks the same one.
+ */
+export function changeId(key: string, actor: string, seq: number, isRoot: boolean): CellId {
+  return fieldId(key, FIELD.change, `${actor}.${seq.toString(16).padStart(8, '0')}${isRoot ? ROOT_MARK : ''}`)
+}
+
+/** Marks a change without dependencies. A document exists while it has one: the others all build on those. */
+const ROOT_MARK = '!'
+
+export function isRootChange(id: CellId): boolean {
+  return id.endsWith(ROOT_MARK)
+}
+
+export function changeIn(cell: Cell): Uint8Array | undefined {
+  const payload = ranked(cell)[0]?.payload
+  return payload instanceof Uint8Array ? payload : undefined
+}
+
+/** Four bytes of a change's own hash. Their sum tells one state of a document from another. */
+export function checksumOf(change: Uint8Array | undefined): number {
+  return change?.subarray(4, 8).reduce((sum, byte) => sum * 256 + byte, 0) ?? 0
+}

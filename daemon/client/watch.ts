@@ -1,0 +1,78 @@
+import type { IncomingMessage } from 'node:http'
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { Caller } from './caller.ts'
+import { CoppiceError } from './errors.ts'
+import { notANode } from './http.ts'
+import type { WatchEvent, WatchOptions } from './types.ts'
+import { parseReply, toEntry } from './values.ts'
+
+/** A node says something every 5 s. */
+const SILENCE_MS = 12_000
+const PAUSE_MS = 200
+
+export async function* watch(
+  caller: Caller,
+  prefix: string,
+  { from, deltas, signal, timeout }: WatchOptions,
+): AsyncIterable<WatchEvent> {
+  let lastId = from
+  let served = false
+  while (!signal?.aborted && !caller.closed.aborted) {
+    let response: IncomingMessage | undefined
+    try {
+      const headers: Record<string, string> = lastId ? { 'Last-Event-ID': lastId } : {}
+      const query = { prefix, deltas: deltas ? 1 : undefined }
+      response = await caller.run(
+        { method: 'GET', path: '/v1/watch', query, headers, signal, timeout },
+        async (reply, node) => {
+          if (reply.headers['content-type'] === 'text/event-stream') return reply
+          throw notANode(node, reply.destroy().statusCode ?? 0)
+        },
+      )
+    } catch (error) {
+      if (signal?.aborted || caller.closed.aborted) return
+      // Once it has begun, a watch outlasts any outage.
+      if (
+        !served ||
+        !(error instanceof CoppiceError) ||
+        !['unreachable', 'draining', 'overloaded'].includes(error.code)
+      )
+        throw error
+    }
+    served = true
+    for await (const { event, id = '', data = '' } of response ? eventsOf(response) : []) {
+      lastId = id
+      // What the session reads next is at least as new as what it has been told here.
+      caller.session.advance([], id.split('~')[1] ?? '')
+      if (event === 'reset' || event === 'ready') yield { type: event, id }
+      if (event !== 'change') continue
+      const { entries, deleted } = parseReply<Extract<WatchEvent, { type: 'change' }>>(data)
+      yield { type: event, id, entries: entries.map(toEntry), deleted }
+    }
+    await sleep(PAUSE_MS * Math.random())
+  }
+}
+
+/** Ends, without an error, when the stream does or breaks. */
+async function* eventsOf(response: IncomingMessage): AsyncIterable<Record<string, string | undefined>> {
+  response.setEncoding('utf8').socket.setTimeout(SILENCE_MS)
+  let pending = ''
+  try {
+    for await (const chunk of response as AsyncIterable<string>) {
+      const isOver = `${pending.at(-1)}${chunk}`.includes('\n\n')
+      pending += chunk
+      const blocks = isOver ? pending.split('\n\n') : [pending]
+      pending = blocks.pop() ?? ''
+      for (const block of blocks) {
+        yield Object.fromEntries(
+          block
+            .replace(/^: id /, 'id: ')
+            .split('\n')
+            .map((line) => [line.slice(0, line.indexOf(':')), line.slice(line.indexOf(':') + 2)]),
+        )
+      }
+    }
+  } catch {
+    // The caller resumes from the last whole event.
+  }
+}

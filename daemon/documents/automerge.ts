@@ -1,0 +1,34 @@
+import { createRequire } from 'node:module'
+import type * as Automerge from '@automerge/automerge'
+
+/** Automerge's own object, without the proxies of its JavaScript layer, which cost more than the edits do. */
+export type Backend = ReturnType<typeof Automerge.getBackend>
+
+export const ROOT = '_root'
+
+let loaded: typeof Automerge | undefined
+
+/** Automerge takes 90 ms and 23 MiB to load, so a node without documents never does. */
+export function automerge(): typeof Automerge {
+  loaded ??= createRequire(import.meta.url)('@automerge/automerge') as typeof Automerge
+  return loaded
+}
+
+/** The caller must `free` it. */
+export function newBackend(actor?: string): Backend {
+  const { getBackend, init } = automerge()
+  const wrapped = getBackend(init({ actor }))
+  // A copy, because the wrapper has asked its own to keep a log of patches, which nobody here would empty.
+  const backend = wrapped.fork(actor)
+  wrapped.free()
+  return backend
+}
+
+/** A backend in which Automerge has panicked may refuse even this. */
+export function discard(backend: Backend): void {
+  try {
+    backend.free()
+  } catch {
+    // Its memory is lost, and nothing else is.
+  }
+}

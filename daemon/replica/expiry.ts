@@ -1,0 +1,13 @@
+import type { Link } from './link.ts'
+
+/** The longest that an expired key's space is kept, beyond its time. */
+export const EXPIRY_GRACE_MS = 60_000
+
+/**
+ * The time that has surely passed: the earliest of our clock and our neighbours'. A node of a cluster that has
+ * no neighbour to compare with knows of none. So one wrong clock can hide a key on its own node, but not free it.
+ */
+export function agreedTimeMs(ownMs: number, links: Iterable<Link>, hasPeers: boolean): number {
+  const skews = Array.from(links, ({ liveness }) => liveness.clockSkewMs ?? Number.NEGATIVE_INFINITY)
+  return hasPeers && skews.length === 0 ? Number.NEGATIVE_INFINITY : ownMs + Math.min(0, ...skews)
+}

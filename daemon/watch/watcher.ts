@@ -1,0 +1,205 @@
+import { headId, keyOf } from '#crdt/cell-id'
+import type { Dot } from '#crdt/dot'
+import { Refusal } from '#crdt/errors'
+import type { Reader } from '#crdt/read'
+import { DAMAGED } from '#crdt/rows'
+import { knownPast } from '#crdt/stamps'
+import { type ReadonlyVector, Vector } from '#crdt/vector'
+import { operationOf } from '#overlay/entry'
+import { nextTurn } from '../replica/environment.ts'
+import type { Bookmark } from './id.ts'
+import { Change, type Step, stepOf } from './step.ts'
+import type { Watches } from './watches.ts'
+
+const PAGE = { rows: 1000, bytes: 2 ** 20 }
+/** The keys that changed during a catch-up go in one event up to this size, so that no batch is split. */
+const LAST_PAGE = { keys: 10_000, bytes: 16 * 2 ** 20 }
+/** A watcher is dropped beyond either. It can resume from the last event that it got. */
+const BEHIND = { bytes: 8 * 2 ** 20, keys: 200_000 }
+
+export interface WatchEvent {
+  /** `idle` only refreshes the id. */
+  readonly type: 'reset' | 'change' | 'ready' | 'idle'
+  readonly id: string
+  readonly data: string
+}
+
+/** Where a watcher's events go. */
+export interface Outlet {
+  readonly unsentBytes: number
+  send(event: WatchEvent): void
+  /** Resolves when it has room for more, or has closed. */
+  drained(): Promise<void>
+  /** After what was sent. */
+  end(): void
+}
+
+export interface WatchRequest {
+  readonly prefix: string
+  readonly deltas: boolean
+  readonly past: readonly Dot[]
+  readonly bookmark: Bookmark | undefined
+}
+
+/**
+ * Brings one watcher up to date, at its own pace. No snapshot is pinned: it walks the live store, notes the
+ * keys that change meanwhile, and sends those last, in one step with `ready`.
+ */
+export class Watcher {
+  seen: Vector
+  /** Where to resume from until the next `ready`. */
+  #bookmark: Bookmark | undefined
+  /** While it is catching up: the keys still to be sent, beside those that the walk finds. */
+  #dirty: Set<string> | undefined
+  /** While it is catching up: what it has been told all of. Without it, the walk sends everything. */
+  #covered: ReadonlyVector | undefined
+  /** Rises to abandon the catch-up in progress. */
+  #generation = 0
+
+  constructor(
+    private readonly watches: Watches,
+    readonly request: WatchRequest,
+    private readonly outlet: Outlet,
+  ) {
+    this.seen = Vector.of(request.past)
+  }
+
+  start(): void {
+    const { bookmark, prefix } = this.request
+    const { store } = this.watches.replica
+    this.#dirty = new Set()
+    if (bookmark?.view !== this.watches.bookmark(prefix).view) {
+      this.#begin(undefined, undefined)
+      return
+    }
+    this.#bookmark = bookmark
+    this.#covered = knownPast(store.stamps, bookmark.covered)
+    this.changed(
+      new Map(store.expiringBetween(bookmark.timeMs, this.watches.timeMs).map((id) => [keyOf(id), undefined])),
+    )
+    const exact = bookmark.jumps === store.jumps && store.log.fingerprintAt(bookmark.position) === bookmark.fingerprint
+    this.#begin(this.#covered, exact ? bookmark.position : undefined)
+  }
+
+  /** A diff has been merged. Before it, the node had `covered`, at `bookmark`. */
+  jumped(covered: ReadonlyVector, bookmark: Bookmark): void {
+    if (!this.#dirty) {
+      this.#dirty = new Set()
+      this.#covered = covered
+      this.#bookmark = bookmark
+    }
+    this.#begin(this.#covered, undefined)
+  }
+
+  changed(step: Step): void {
+    if (!this.#dirty) return
+    for (const key of step.keys()) if (key.startsWith(this.request.prefix)) this.#dirty.add(key)
+    if (this.#dirty.size > BEHIND.keys) this.watches.drop(this)
+  }
+
+  send(event: WatchEvent): void {
+    if (this.outlet.unsentBytes > BEHIND.bytes) this.watches.drop(this)
+    else this.outlet.send(event)
+  }
+
+  end(): void {
+    this.#generation++
+    this.outlet.end()
+  }
+
+  #begin(covered: ReadonlyVector | undefined, position: number | undefined): void {
+    this.#covered = covered
+    void this.#run(this.#catchUp(position), ++this.#generation)
+  }
+
+  /** Each step of `steps` sees one state of the store. */
+  async #run(steps: Iterator<void>, generation: number): Promise<void> {
+    try {
+      do {
+        await this.outlet.drained()
+        await nextTurn(this.watches.replica.env.clock)
+      } while (generation === this.#generation && !steps.next().done)
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error
+      this.watches.drop(this)
+    }
+  }
+
+  *#catchUp(position: number | undefined): Generator<void> {
+    const { store } = this.watches.replica
+    if (position === undefined || !(yield* this.#readLog(position))) {
+      // A delete whose tombstone has been collected can only be told by starting over.
+      const isTellable = (): boolean => this.#covered?.coversAll(store.tombstoneFloor) ?? false
+      if (isTellable()) yield* this.#walk()
+      if (!isTellable()) {
+        this.#covered = this.#bookmark = undefined
+        this.#dirty?.clear()
+        this.#emit('reset', '{}')
+        yield* this.#walk()
+      }
+    }
+
+    const dirty = this.#dirty ?? new Set()
+    for (;;) {
+      const reader = this.#reader()
+      const change = new Change(reader)
+      for (const key of dirty) {
+        if (change.size >= LAST_PAGE.keys || reader.bytes > LAST_PAGE.bytes) break
+        change.add(key)
+        dirty.delete(key)
+      }
+      if (dirty.size === 0 && this.#bookmark) this.#bookmark = this.watches.bookmark(this.request.prefix)
+      if (change.size > 0) this.#emit('change', change.json)
+      if (dirty.size === 0) break
+      yield
+    }
+    this.#dirty = undefined
+    this.#bookmark = this.watches.bookmark(this.request.prefix)
+    this.#emit('ready', '{}')
+    this.watches.join(this)
+  }
+
+  /** Notes the keys that the log has changed since `from`. Says no if it has gone, or holds too many. */
+  *#readLog(from: number): Generator<void, boolean> {
+    const { log } = this.watches.replica.store
+    for (let position = from, end = log.end; position < end; position++) {
+      const entry = log.at(position)
+      if (!entry || (this.#dirty?.size ?? 0) > BEHIND.keys / 2) return false
+      if (entry.kind === 'operation') this.changed(stepOf([operationOf(entry)]))
+      if (position % PAGE.rows === PAGE.rows - 1) yield
+    }
+    return true
+  }
+
+  /** Sends each key that has been written beyond what the watcher has been told of. */
+  *#walk(): Generator<void> {
+    const covered = this.#covered
+    const isNews = (dot: Dot): boolean => !covered?.covers(dot)
+    for (let after = '', more = true; more; ) {
+      const reader = this.#reader()
+      const change = new Change(reader)
+      let rows = 0
+      more = false
+      for (const [id, row] of reader.rows.scan(headId(this.request.prefix), after)) {
+        more = rows++ >= PAGE.rows || reader.bytes > PAGE.bytes
+        if (more) break
+        after = id
+        if (row !== DAMAGED && !row.cell.some(isNews) && !row.summary?.frontier.some(isNews)) continue
+        change.add(keyOf(id), undefined, covered !== undefined)
+        this.#dirty?.delete(keyOf(id))
+      }
+      if (change.size > 0) this.#emit('change', change.json)
+      if (more) yield
+    }
+  }
+
+  #reader(): Reader {
+    return this.watches.replica.sessions.reader(this.seen, this.watches.timeMs)
+  }
+
+  #emit(type: WatchEvent['type'], data: string): void {
+    const { id, seen } = this.watches.identify(this.seen, this.#bookmark)
+    this.seen = seen
+    this.outlet.send({ type, id, data })
+  }
+}
