@@ -75,7 +75,7 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
   const optional = <T>(name: SettingName, kind: Kind<T>): T | undefined => all(name, kind)[0]
   const one = <T>(name: SettingName, kind: Kind<T>): T => all(name, kind)[0] as T
 
-  const buckets = all('buckets', anyText)
+  const buckets = all('buckets', [(text) => text || undefined, 'names separated by single commas'])
   const config: Config = {
     dir: optional('dir', anyText) ?? defaultDirectory(),
     listen: one('listen', anyText) === 'none' ? undefined : one('listen', listenAddress),

@@ -64,6 +64,7 @@ function describe(status: Status): string {
   const count = (link: string): string => `${neighbours.filter((neighbour) => neighbour.link === link).length} ${link}`
   return table([
     ['node', `${status.name} (${status.id}), Coppice ${status.version}`],
+    ['origin', status.origin],
     ['region', `${status.region}, broker ${status.broker}`],
     ['buckets', status.buckets?.join(', ') ?? 'all'],
     ...(uplink ? [['uplink', describeUplink(uplink)]] : []),

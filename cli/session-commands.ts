@@ -56,7 +56,10 @@ async function wait(flags: CommonFlags & { copies?: number }): Promise<void> {
   const result = await withSession(flags, ({ client }) => client.wait({ copies: flags.copies }))
   const { copies, wanted, caughtUp, neighbours } = result
   const safe = copies >= wanted
-  const lag = neighbours === 0 ? 'unknown, as the node has no neighbours' : 'no, not yet'
+  const lag =
+    neighbours === 0
+      ? 'unknown, as the node has no neighbours'
+      : 'no: a neighbour is ahead, or a cloudlet has no uplink'
   const rows = [
     ['safe', `${safe ? 'yes' : 'no'}: on ${copies} of the ${wanted} ${wanted === 1 ? 'node' : 'nodes'} wanted`],
     ['caught up', caughtUp ? 'yes' : lag],

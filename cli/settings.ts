@@ -28,7 +28,11 @@ export const SETTINGS = {
   },
   'log-max-size': { argument: 'size', help: 'how much log to keep', fallback: '64MiB' },
   'tombstone-retention': { argument: 'duration', help: 'how long to keep the marks of deletes', fallback: '7d' },
-  'retry-window': { argument: 'duration', help: 'how long idempotency keys are remembered', fallback: '1h' },
+  'retry-window': {
+    argument: 'duration',
+    help: 'how long idempotency keys are remembered; give all nodes the same',
+    fallback: '1h',
+  },
   'new-identity': { help: 'give a cloned data directory an identity of its own; its data stays' },
   'log-level': { argument: 'level', help: 'debug, info, warn or error', fallback: 'info' },
 } as const satisfies Record<string, Setting>

@@ -101,6 +101,10 @@ export function withSession<T>(flags: CommonFlags, work: (connection: Connection
   return withNode(flags, async (connection) => {
     const { caller } = connection
     const first = caller.current
+    caller.onPartial = (buckets) => {
+      caller.onPartial = undefined
+      warn(`This node is a cloudlet, so this covers only its buckets: ${buckets.join(', ')}.`)
+    }
     let opened = new Session(tokens[0])
     caller.session = new Session(tokens[0])
     caller.sessionFor = (cluster) => {

@@ -63,13 +63,17 @@ export function tallyOf(cell: Cell): Tally | undefined {
  * taken back. A lone attempt counts for nothing, so its cell can later be deleted by anybody, with no folding.
  */
 export function repeatsIn(cell: Cell): bigint {
-  const amounts = cell.flatMap(({ payload }) => (payload instanceof Tally ? payload.value : []))
-  return BigInt(Math.max(0, amounts.length - 1)) * (amounts[0] ?? 0n)
+  return BigInt(Math.max(0, attemptsIn(cell) - 1)) * (tallyOf(cell)?.value ?? 0n)
+}
+
+/** An attempt is told by its `since`, not by its dot, which a rejoin may have renamed. */
+export function attemptsIn(cell: Cell): number {
+  return new Set(cell.flatMap(({ payload }) => (payload instanceof Tally ? payload.since : []))).size
 }
 
 /** Whether a counter's cell no longer adds to its value, and only waits for what may still arrive. */
 export function isSpent(id: CellId, cell: Cell): boolean {
-  if (kindOf(id) === FIELD.attempt) return cell.filter(({ payload }) => payload !== null).length === 1
+  if (kindOf(id) === FIELD.attempt) return attemptsIn(cell) === 1
   return kindOf(id) === FIELD.tally && tallyOf(cell)?.spent === true
 }
 

@@ -1,6 +1,5 @@
 import type { Cell } from './cell.ts'
-import { FIELD, isReceipt, kindOf } from './cell-id.ts'
-import { isSpent } from './counter.ts'
+import { isReceipt } from './cell-id.ts'
 import type { Dot, Origin } from './dot.ts'
 import { EMPTY, intact, type WritableRows } from './rows.ts'
 import type { Scope } from './scope.ts'
@@ -20,7 +19,7 @@ export function narrowRows(rows: WritableRows, scope: Scope): void {
  * Writes a cloudlet's undelivered changes again, free of the lost operations that they came after.
  *
  * Every dot beyond `cut` moves to an alias of its origin and keeps its number. The alias is derived from the
- * origin, so each member of a group gives an old dot the same new one, and their results merge as any two
+ * origin and the rejoin's number, so each member of a group gives an old dot the same new one, and their results merge as any two
  * replicas do: the old dots are the idempotency keys, with no window.
  */
 export class Renaming {
@@ -52,11 +51,7 @@ export class Renaming {
       const row = intact(id, rows.get(id))
       const frontier = row.summary && this.vector(Vector.of(row.summary.frontier)).dots()
       const old = row.summary && frontier ? { ...row, summary: { ...row.summary, frontier } } : row
-      // Should the lost node come back after all, a lone attempt would meet itself and be taken back.
-      const cell =
-        kindOf(id) === FIELD.attempt && isSpent(id, row.cell)
-          ? row.cell.filter((each) => this.cut.covers(each))
-          : this.#cell(row.cell)
+      const cell = this.#cell(row.cell)
       if (old !== row || cell.length !== row.cell.length || cell.some((each, at) => each !== row.cell[at]))
         putCell(rows, id, old, cell)
     }

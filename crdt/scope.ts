@@ -1,5 +1,5 @@
 import { quote, Refusal } from './errors.ts'
-import { checkKey, compareText } from './key.ts'
+import { compareText, isKey } from './key.ts'
 
 /** The buckets that a node holds, sorted. Without a list it holds all, and is a full node. */
 export type Scope = readonly string[] | undefined
@@ -34,8 +34,7 @@ export const MAX_BUCKETS = 256
 export function toScope(buckets: Iterable<string>): readonly string[] {
   const scope = [...new Set(buckets)].sort(compareText)
   for (const bucket of scope) {
-    checkKey(bucket)
-    if (bucket.includes('/')) {
+    if (!isKey(bucket) || bucket.includes('/')) {
       throw new Refusal(
         'invalid',
         `${quote(bucket)} is not a bucket: that is the part of a key before its first slash.`,

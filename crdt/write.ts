@@ -1,9 +1,10 @@
 import { type Cell, isLive, type Payload } from './cell.ts'
 import { type CellId, FIELD, fieldId, headId, kindOf, nameOf, receiptId } from './cell-id.ts'
-import { Tally, tallyOf } from './counter.ts'
+import { attemptsIn, Tally, tallyOf } from './counter.ts'
 import type { DocumentEngine, DocumentWrite } from './document.ts'
 import type { Dot } from './dot.ts'
 import { invariant, quote, Refusal } from './errors.ts'
+import { hashText } from './hash.ts'
 import { applyEdit, type Edit, type Operation, rowsOfKey, writeCell } from './operation.ts'
 import { type KeyType, typesOf } from './read.ts'
 import { type Attempt, earlierAttempt, receiptFor } from './receipt.ts'
@@ -159,9 +160,9 @@ export class Batch {
     const { origin, seq } = this.operation
     const row = this.#get(id)
     // The key is in use again after its window. Replacing the old attempts would make them all count.
-    if (row.cell.filter(isLive).length > 1) return
+    if (attemptsIn(row.cell) > 1) return
     const soFar = tallyOf(row.cell.filter((sibling) => sibling.origin === origin && sibling.seq === seq))
-    this.write(id, (soFar ?? new Tally(seq)).plus(by), row)
+    this.write(id, (soFar ?? new Tally(1 + hashText(`${origin}${seq}`))).plus(by), row)
   }
 
   #delete(key: string): void {

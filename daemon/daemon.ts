@@ -6,6 +6,7 @@ import { isSameScope } from '#crdt/scope'
 import { ApiServer } from './api/server.ts'
 import type { Services } from './api/services.ts'
 import type { Config } from './config.ts'
+import { isAutomergeLoaded } from './documents/automerge.ts'
 import { Failure } from './failure.ts'
 import { formatAddress, type HostPort, isLoopback, isWildcard, parseAddress, reachableAt } from './network/address.ts'
 import { formatInvite, parseInvite } from './network/invite.ts'
@@ -122,7 +123,17 @@ export class Daemon implements Services {
     this.host.start()
     api.serve(this)
     this.#keepContactsSaved()
-    logger.info({ id: manifest.id, name: config.name, dir: directory.path, api: apiUrl, addresses }, 'serving')
+    logger.info(
+      {
+        id: manifest.id,
+        name: config.name,
+        origin: this.replica.writer.origin,
+        dir: directory.path,
+        api: apiUrl,
+        addresses,
+      },
+      'serving',
+    )
   }
 
   get replica(): Replica {
@@ -141,7 +152,14 @@ export class Daemon implements Services {
   attached(_waitedMs: number): void {}
 
   status(): Status {
-    return { ...replicaStatus(this.replica), version: VERSION, api: this.parts.apiUrl, pid: process.pid }
+    return {
+      ...replicaStatus(this.replica),
+      version: VERSION,
+      api: this.parts.apiUrl,
+      pid: process.pid,
+      watchers: this.watches.size,
+      documents: { loaded: isAutomergeLoaded(), open: this.replica.writer.documents.openCount },
+    }
   }
 
   /** Names some neighbours too, so that the invite outlives this node, and works from one that only dials out. */

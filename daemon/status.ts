@@ -37,6 +37,8 @@ export interface ReplicaStatus {
   /** The root of the tree, as a peer: the id of one run of a node. */
   readonly root: string
   readonly peer: string
+  /** Under which this run writes. Each start logs it too. */
+  readonly origin: string
   readonly neighbours: readonly NeighbourStatus[]
   readonly log: { readonly entries: number; readonly bytes: number }
   /** Since the node started. */
@@ -56,6 +58,9 @@ export interface Status extends ReplicaStatus {
   readonly version: string
   readonly api: string
   readonly pid: number
+  readonly watchers: number
+  /** Whether Automerge has been needed yet, and how many documents it has open. */
+  readonly documents: { readonly loaded: boolean; readonly open: number }
 }
 
 export function replicaStatus(replica: Replica): ReplicaStatus {
@@ -82,6 +87,7 @@ export function replicaStatus(replica: Replica): ReplicaStatus {
     addresses: self.addresses,
     root: mesh.tree.root,
     peer: self.peer,
+    origin: replica.writer.origin,
     neighbours,
     log: store.log.size,
     collected: { tombstones: replica.collector.tombstonesDropped },

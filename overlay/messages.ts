@@ -118,7 +118,7 @@ export const message = union({
   fork: { scope, gapFloor: vector },
   /** Within a group: what full nodes are known to have. */
   delivered: { vector },
-  /** Within a group: for each origin that it has rejoined without, the first lost operation. */
+  /** Within a group: for each origin that a rejoin has renamed, the number of that rejoin. */
   givenUp: { dots: vector },
 })
 

@@ -1,4 +1,5 @@
 import * as z from 'zod/mini'
+import { quote, Refusal } from '#crdt/errors'
 import { toScope } from '#crdt/scope'
 import { json, type Route, route } from './route.ts'
 import { sessionQuery } from './session.ts'
@@ -20,6 +21,12 @@ export const scopeRoutes: Route[] = [
       async handle({ query, body }, { host }) {
         const named = toScope(body.buckets)
         const held = host.replica.self.scope
+        const absent = verb === 'remove' && held && named.find((bucket) => !held.includes(bucket))
+        if (absent)
+          throw new Refusal(
+            'invalid',
+            `This node does not hold ${quote(absent)}. "coppice buckets" lists what it holds.`,
+          )
         const scope = !held
           ? named
           : toScope(verb === 'add' ? [...held, ...named] : held.filter((bucket) => !named.includes(bucket)))

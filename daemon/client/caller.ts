@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { Dot } from '#crdt/dot'
 import { MAX_TOKENS, TOKEN_DOTS } from '#crdt/token'
 import { CoppiceError, type CoppiceErrorCode } from './errors.ts'
-import { Http, nodeUrl, notANode, readAll, refusalOf } from './http.ts'
+import { bucketsOf, Http, nodeUrl, readAll, readJson, refusalOf } from './http.ts'
 import { Session } from './session.ts'
 import type { CallOptions, ConnectOptions } from './types.ts'
 import { parseReply, toMs } from './values.ts'
@@ -38,6 +38,8 @@ export class Caller {
   session: Session
   /** Where one session may meet several clusters: gives the session to use with another. */
   sessionFor: ((cluster: string) => Session) | undefined
+  /** Told when a cloudlet answers a list or watch for its own buckets only. */
+  onPartial: ((buckets: readonly string[]) => void) | undefined
   /** The node that calls go to first. */
   current: string
   /** For a URL, the id of the node that must answer there. */
@@ -69,11 +71,7 @@ export class Caller {
   }
 
   json<T>(call: Call): Promise<T> {
-    return this.run(call, async (response, node) => {
-      const body = await readAll(node, response, call.signal)
-      if (!response.headers['content-type']?.includes('json')) throw notANode(node, response.statusCode ?? 0)
-      return parseReply<T>(body.toString())
-    })
+    return this.run(call, async (response, node) => parseReply<T>(await readJson(node, response, call.signal)))
   }
 
   /** Tries the nodes in turn until `consume` has had a reply of success from one. */
@@ -148,6 +146,8 @@ export class Caller {
     const received = response.headers['coppice-session']
     if (dots && typeof received === 'string') this.session.advance(dots, received)
     const status = response.statusCode ?? 0
+    const { buckets } = bucketsOf(response)
+    if (buckets && status < 300) this.onPartial?.(buckets)
     if (status < 300) return response
     const refusal = refusalOf(node, status, await readAll(node, response, signal))
     const { cluster } = refusal.problem
@@ -171,11 +171,20 @@ function holdersIn({ code, problem }: CoppiceError): string[] {
 
 /** A node that refused says more than one that did not answer, or than one that only pointed elsewhere. */
 function mostTelling(failures: readonly CoppiceError[], mayHaveApplied: boolean): CoppiceError {
+  const refused = failures.find(({ code }) => code !== 'unreachable' && code !== 'not_held')
+  const pointed = failures.find(({ code }) => code === 'not_held')
+  const silent = failures.find(({ code }) => code === 'unreachable')
+  const holder = refused ?? silent
   const error =
-    failures.find(({ code }) => code !== 'unreachable' && code !== 'not_held') ??
-    failures.find(({ code }) => code === 'not_held') ??
-    failures[0] ??
-    new CoppiceError('unauthorized', 'The node needs an API token, which is sent only to listed nodes. List it.')
+    pointed && holder
+      ? new CoppiceError(
+          holder.code,
+          `The first node does not hold that bucket, and no holder could serve it. ${holder.message}`,
+          holder.problem,
+        )
+      : (holder ??
+        pointed ??
+        new CoppiceError('unauthorized', 'The node needs an API token, which is sent only to listed nodes. List it.'))
   error.mayHaveApplied = mayHaveApplied
   return error
 }

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { Caller, encodeText } from './caller.ts'
 import { CoppiceError } from './errors.ts'
-import { nodeUrl, readAll } from './http.ts'
+import { bucketsOf, nodeUrl, readAll, readJson } from './http.ts'
 import type {
   CallOptions,
   ConnectOptions,
@@ -23,7 +23,7 @@ import type {
   WriteOptions,
   WriteResult,
 } from './types.ts'
-import { opJson, toEntry } from './values.ts'
+import { opJson, parseReply, toEntry } from './values.ts'
 import { watch } from './watch.ts'
 
 /** Makes a client. Nothing is sent until its first call. */
@@ -70,21 +70,21 @@ export class Client {
 
   /** One page of entries, in UTF-8 byte order. */
   async list(prefix = '', { after, limit, ...options }: ListOptions = {}): Promise<Page> {
-    const page = await this.#caller.json<Page>({
-      method: 'GET',
-      path: '/v1/kv',
-      query: { prefix, after, limit },
-      ...options,
+    const call = { method: 'GET', path: '/v1/kv', query: { prefix, after, limit }, ...options } as const
+    return this.#caller.run(call, async (response, node) => {
+      const { entries, next } = parseReply<Page>(await readJson(node, response, options.signal))
+      return { entries: entries.map(toEntry), next, ...bucketsOf(response) }
     })
-    return { entries: page.entries.map(toEntry), next: page.next }
   }
 
-  /** Every entry under a prefix, page after page. */
+  /** Every entry under a prefix, page after page. It fails rather than go on at a node with other buckets. */
   async *scan(prefix = '', options: ListOptions = {}): AsyncIterable<Entry> {
-    for (let after: string | null | undefined = options.after; after !== null; ) {
-      const page: Page = await this.list(prefix, { ...options, after })
-      yield* page.entries
-      after = page.next
+    let page = await this.list(prefix, options)
+    const { buckets } = page
+    for (yield* page.entries; page.next !== null; yield* page.entries) {
+      page = await this.list(prefix, { ...options, after: page.next })
+      if (String(page.buckets) === String(buckets)) continue
+      throw new CoppiceError('not_held', 'The scan had to move to a node that holds other buckets. Start it again.')
     }
   }
 
@@ -153,7 +153,7 @@ export class Client {
   /** Applies all of `ops` or none, and every node shows them at once. */
   async batch(ops: readonly Op[], { copies, idempotencyKey, ...options }: WriteOptions = {}): Promise<WriteResult> {
     if (idempotencyKey !== undefined && !/^[\x20-\x7e]+$/.test(idempotencyKey)) {
-      throw new CoppiceError('invalid', 'An idempotency key is printable ASCII on one line. Encode it first.')
+      throw new CoppiceError('invalid', 'An idempotency key is one or more printable ASCII characters. A UUID will do.')
     }
     const reply = await this.#caller.json<{ copies: number; code?: string }>({
       method: 'POST',

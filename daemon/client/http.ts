@@ -104,3 +104,14 @@ export function unreachable(node: string, cause: unknown): CoppiceError {
   error.mayHaveApplied = !neverConnected
   return error
 }
+
+export async function readJson(node: string, response: IncomingMessage, signal?: AbortSignal): Promise<string> {
+  const body = await readAll(node, response, signal)
+  if (!response.headers['content-type']?.includes('json')) throw notANode(node, response.statusCode ?? 0)
+  return body.toString()
+}
+
+export function bucketsOf({ headers }: IncomingMessage): { buckets?: string[] } {
+  const listed = headers['coppice-buckets']
+  return typeof listed === 'string' ? { buckets: listed.split(',').map(decodeURIComponent) } : {}
+}

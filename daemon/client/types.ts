@@ -101,6 +101,8 @@ export interface ListOptions extends CallOptions {
 
 export interface Page {
   readonly entries: readonly Entry[]
+  /** Set when a cloudlet answered for a wider prefix than it holds: the only buckets that the page covers. */
+  readonly buckets?: readonly string[]
   /** What to pass as `after` for the next page, or `null` on the last. */
   readonly next: string | null
 }

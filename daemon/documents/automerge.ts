@@ -8,6 +8,10 @@ export const ROOT = '_root'
 
 let loaded: typeof Automerge | undefined
 
+export function isAutomergeLoaded(): boolean {
+  return loaded !== undefined
+}
+
 /** Automerge takes 90 ms and 23 MiB to load, so a node without documents never does. */
 export function automerge(): typeof Automerge {
   loaded ??= createRequire(import.meta.url)('@automerge/automerge') as typeof Automerge

@@ -37,7 +37,7 @@ export const checkpoint = struct({
   gapFloor: vector,
   /** What full nodes are known to have. */
   delivered: vector,
-  /** For each origin that the group has rejoined without, the first lost operation. */
+  /** For each origin that a rejoin of the group has renamed, the number of that rejoin. */
   givenUp: vector,
   scope,
 })

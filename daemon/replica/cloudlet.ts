@@ -27,8 +27,6 @@ export interface UplinkStatus {
 
 /** What only a partial replica does: agrees on its group's eager uplink, and keeps track of what has gone up. */
 export class Cloudlet {
-  /** Set when the group has given up operations that we still count on: the vector to rejoin at. */
-  staleAt: ReadonlyVector | undefined
   #blocked: { readonly dots: readonly Dot[]; readonly since: number } | undefined
   #blockedBy: readonly Dot[] = []
   #connectedAt: number | undefined
@@ -102,11 +100,7 @@ export class Cloudlet {
     this.#checkAt = now + CHECK_MS
     const { uplink } = this
     if (uplink) this.store.noteDelivered(uplink.progress.confirmed)
-    for (const link of this.links()) {
-      if (link.relation !== 'peer') continue
-      this.#shareDelivered(link)
-      this.#followGroup(link)
-    }
+    for (const link of this.links()) if (link.relation === 'peer') this.#shareDelivered(link)
     this.#checkBlocked(uplink, now)
     this.#warn(now)
   }
@@ -120,19 +114,19 @@ export class Cloudlet {
     this.#toldDelivered.set(link, told.join(vector))
   }
 
-  /** One member's rejoin moves the whole group. */
-  #followGroup(link: Link): void {
+  /** One member's rejoin moves the whole group. If we hold what it renamed, this is the vector to rejoin at. */
+  staleAt(): ReadonlyVector | undefined {
     const { store } = this
-    const news = link.givenUp?.beyond(store.givenUp)
-    if (!news?.size || !link.progress.known) return
-    const cut = link.progress.confirmed.clone().join(this.uplink?.progress.confirmed ?? link.progress.confirmed)
-    const isStale = news.dots().some(({ origin }) => store.gapFloor.get(origin) > cut.get(origin))
-    if (isStale) {
-      this.staleAt = cut
-      return
-    }
+    const links = this.links().filter(({ progress }) => progress.known)
+    const ahead = links.filter(({ givenUp }) => givenUp && !store.givenUp.coversAll(givenUp))
+    if (ahead.length === 0) return undefined
+    const news = ahead.reduce((all, { givenUp }) => all.join(givenUp ?? all), new Vector()).beyond(store.givenUp)
+    const sources = [...ahead, ...links.filter(({ relation }) => relation === 'uplink')]
+    const cut = sources.reduce((all, { progress }) => all.join(progress.confirmed), new Vector())
+    if (news.dots().some(({ origin }) => store.vector.get(origin) > cut.get(origin))) return cut
     store.giveUp(news)
-    for (const each of this.links()) this.opened(each)
+    for (const link of this.links()) this.opened(link)
+    return undefined
   }
 
   #checkBlocked(uplink: Link | undefined, now: number): void {
@@ -160,7 +154,7 @@ export class Cloudlet {
     } else {
       this.warnings.raise(
         'no_uplink',
-        `This cloudlet's group has no uplink to a full node, and ${undelivered} operations are undelivered. They go up when one is reachable.`,
+        `This cloudlet's group has no uplink to a full node. Its undelivered operations (${undelivered}) go up when one is reachable.`,
       )
     }
     if (this.#blockedBy.length === 0) {

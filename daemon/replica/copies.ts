@@ -29,6 +29,8 @@ interface Question {
  */
 export class Copies {
   readonly waiters: Waiters
+  /** A node that is draining still passes questions on, but is no copy to count on. */
+  isLeaving = false
   readonly #questions = new Map<string, Question>()
   /** The questions that we will answer once we have what they ask about. */
   readonly #owed = new Map<string, Claim>()
@@ -107,7 +109,7 @@ export class Copies {
   }
 
   #has({ dots, released }: Claim): boolean {
-    return this.store.vector.coversAll(dots) && (!released || this.isReleased(dots))
+    return !this.isLeaving && this.store.vector.coversAll(dots) && (!released || this.isReleased(dots))
   }
 
   #spread(ask: MessageOf<'ask'>, from: Link | undefined, tell: Question['tell']): void {

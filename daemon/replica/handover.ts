@@ -6,7 +6,7 @@ export interface Standing {
   /** How many nodes, this one included, are known to have all that this one had when asked. */
   readonly copies: number
   readonly wanted: number
-  /** Whether this node has all that its neighbours had when asked. A node that is cut off cannot know. */
+  /** Whether this node has all that its neighbours had when asked. A node or site that is cut off cannot know. */
   readonly caughtUp: boolean
   readonly neighbours: number
 }
@@ -22,10 +22,12 @@ export async function standing(replica: Replica, asked: number | undefined, time
 export async function drain(replica: Replica, timeoutMs: number): Promise<void> {
   replica.checkOpen()
   replica.closedBecause = 'This node is draining. Use another one.'
+  replica.mesh.copies.isLeaving = true
   replica.sessions.waiters.expire()
   await replica.committer.settled()
   if (replica.store.vector.size === 0 || (await copiesOfAll(replica, 2, timeoutMs)) === 2) return
   replica.closedBecause = undefined
+  replica.mesh.copies.isLeaving = false
   throw new Refusal(
     'session_behind',
     "No peer confirmed in time that it has all of this node's data, so the node goes on serving. Connect a peer, or " +
@@ -43,6 +45,7 @@ async function catchUp(replica: Replica, timeoutMs: number): Promise<boolean> {
   const until = (condition: () => boolean): Promise<boolean> =>
     mesh.waiters.until(condition, deadline - env.clock.now())
   if (!replica.hasPeers) return true
+  if (!(await until(() => mesh.cloudlet?.status.connected ?? true))) return false
   while (await until(() => mesh.neighbourhood.links.size > 0)) {
     const polls = Array.from(mesh.links, (link) => ({ link, isAnswered: link.poll() }))
     if (!(await until(() => polls.every(({ link, isAnswered }) => isAnswered() || !link.channel.isOpen)))) break

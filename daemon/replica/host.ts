@@ -62,7 +62,16 @@ export class Host {
       if (blockedBy.length === 0) return 0
       const cut = uplink.progress.confirmed.clone()
       const rewritten = store.vector.countBeyond(cut.clone().join(store.gapFloor))
-      await this.#rejoinAt(cut, Vector.of(blockedBy))
+      const seq = 1 + Math.max(0, ...store.givenUp.dots().map((dot) => dot.seq))
+      await this.#rejoinAt(
+        cut,
+        Vector.of(
+          store.vector
+            .beyond(cut)
+            .dots()
+            .map(({ origin }) => ({ origin, seq })),
+        ),
+      )
       return rewritten
     })
   }
@@ -132,7 +141,7 @@ export class Host {
   #followGroup(): void {
     if (this.#stopped || !this.replica.mesh.cloudlet) return
     const { mesh } = this.replica
-    const cut = mesh.cloudlet?.staleAt
+    const cut = mesh.cloudlet?.staleAt()
     if (cut) {
       const givenUp = [...mesh.links].reduce((all, link) => (link.givenUp ? all.join(link.givenUp) : all), new Vector())
       this.#change(() => this.#rejoinAt(cut, givenUp)).catch((error) => {

@@ -3,7 +3,7 @@ import type { Copies } from './copies.ts'
 import type { Link } from './link.ts'
 
 /** A full node that has known others waits this long for one before it acts as if it were alone. */
-const ALONE_MS = 10_000
+const ALONE_MS = 2000
 const ASK_MS = 1000
 
 /**

@@ -28,9 +28,10 @@ export function applyRewrite(rows: WritableRows, old: Checkpoint, change: Rewrit
       gapFloor: old.vector,
     }
   }
+  const epoch = Math.max(...change.givenUp.dots().map(({ seq }) => seq))
   const renaming = new Renaming(old.vector, change.cut, (origin) =>
     createHash('sha256')
-      .update(JSON.stringify([origin, old.scope]))
+      .update(JSON.stringify([origin, old.scope, epoch]))
       .digest('base64url')
       .slice(0, ORIGIN_LENGTH),
   )

@@ -48,7 +48,7 @@ export class Sessions {
     throw new Refusal(
       'session_behind',
       `This node is missing what the session has seen: ${list.join(', ')}. Retry once it has caught up, or use another ` +
-        'node. If no node has it any more, "coppice session reset" (a request without the token) gives it up.',
+        'node. If no node has it any more, as after a rejoin, "coppice session reset" (a request without the token) gives it up.',
       { missing },
     )
   }

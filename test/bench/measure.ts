@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, statSync } from 'node:fs'
 import { cpus, totalmem } from 'node:os'
 import { join } from 'node:path'
-import type { Node } from '../cluster/harness.ts'
+import { Cluster, type Node } from '../cluster/harness.ts'
 
 export const MIB = 2 ** 20
 
@@ -57,4 +57,18 @@ export async function load(node: Node, count: number, op: (index: number) => obj
     }
   }
   await Promise.all([work(), work(), work()])
+}
+
+/** Runs the named benchmarks, or all, each on a cluster of its own. */
+export async function runBenchmarks(
+  names: string[],
+  flags: string[],
+  benchmarks: Record<string, (cluster: Cluster) => Promise<object>>,
+) {
+  console.log(hardware())
+  for (const name of names.length > 0 ? names : Object.keys(benchmarks)) {
+    if (!benchmarks[name]) throw new Error(`The benchmarks are ${Object.keys(benchmarks).join(', ')}.`)
+    const cluster = new Cluster(flags)
+    console.log(name, await benchmarks[name](cluster).finally(() => cluster.close()))
+  }
 }

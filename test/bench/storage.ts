@@ -3,10 +3,10 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { Vector } from '#crdt/vector'
 import { FIRST_CHECKPOINT } from '#daemon/replica/checkpoint'
 import { DataDirectory } from '#daemon/storage/directory'
-import { Cluster, type Node, SHORT_RETENTION, until } from '../cluster/harness.ts'
+import { type Cluster, type Node, SHORT_RETENTION, until } from '../cluster/harness.ts'
 import { CountingProxy } from '../cluster/proxy.ts'
 import { Dice } from '../sim/random.ts'
-import { diskMiB, hardware, key, load, percentile, round, rssMiB, value } from './measure.ts'
+import { diskMiB, key, load, percentile, round, rssMiB, runBenchmarks, value } from './measure.ts'
 
 const put = (index: number, version = 0) => ({ op: 'put', key: key(index), value: value(index + version) })
 const logIsGone = (node: Node) => until('the log is gone', async () => (await node.status()).log.entries === 0, 300_000)
@@ -149,9 +149,4 @@ const BENCHMARKS: Record<string, (cluster: Cluster) => Promise<object>> = {
   },
 }
 
-console.log(hardware())
-for (const name of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS)) {
-  if (!BENCHMARKS[name]) throw new Error(`The benchmarks are ${Object.keys(BENCHMARKS).join(', ')}.`)
-  const cluster = new Cluster(SHORT_RETENTION)
-  console.log(name, await BENCHMARKS[name](cluster).finally(() => cluster.close()))
-}
+await runBenchmarks(process.argv.slice(2), SHORT_RETENTION, BENCHMARKS)

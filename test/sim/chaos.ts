@@ -1,6 +1,7 @@
 import { Refusal } from '#crdt/errors'
 import type { Recorded } from './checker.ts'
 import { Disk } from './disk.ts'
+import { Mirror } from './mirror.ts'
 import type { SimNode } from './node.ts'
 import { Roamer } from './roamer.ts'
 import { randomWrites } from './workload.ts'
@@ -18,6 +19,8 @@ export interface ChaosOptions {
   readonly sessions?: boolean
   /** Two or more full nodes, and cloudlets that change their scopes. Every third seed destroys a full node. */
   readonly cloudlets?: boolean
+  /** Watchers that keep a mirror, and move between the nodes. */
+  readonly watch?: boolean
   readonly steps?: number
   /** Called before any node starts, to break something on purpose. */
   readonly sabotage?: (world: World) => void
@@ -27,6 +30,7 @@ export interface ChaosOptions {
 export class Chaos {
   readonly world: World
   readonly roamers: Roamer[] = []
+  readonly mirrors: Mirror[] = []
   #mended = false
   /** Full nodes that no fault may touch or part, until one of them is destroyed. */
   readonly #connected = new Set<SimNode>()
@@ -57,12 +61,14 @@ export class Chaos {
     const steps = this.options.steps ?? 400
     const destroyAt = this.options.cloudlets && world.seed % 3 === 0 ? dice.below(steps) : -1
     if (destroyAt !== -1) await this.#connectFullNodes()
+    if (this.options.watch) this.mirrors.push(new Mirror(world), new Mirror(world, 'a/', true))
     const roaming = Promise.all(Array.from({ length: this.options.sessions ? 3 : 0 }, () => this.#roam()))
     for (let step = 0; step < steps && world.checker.violations.length === 0; step++) {
       if (step === destroyAt) this.#destroy()
       if (dice.chance(0.1)) this.#injectFault()
       const node = dice.pick(world.nodes)
       if (node.isUp && !node.process?.isFrozen) {
+        for (const mirror of this.mirrors) this.#move(mirror, node)
         void node.write(...randomWrites(dice, this.#bucketsOf(node)))
         if (dice.chance(0.1)) node.checkState()
       }
@@ -73,6 +79,15 @@ export class Chaos {
     await world.finish(roaming)
     await world.run(this.options.cloudlets ? 10_000 : 500)
     await world.settle()
+    for (const mirror of this.mirrors) {
+      const full = world.up.find((node) => !node.replica.self.scope)!
+      if (!(await world.finish(mirror.connect(full)))) {
+        mirror.startOver()
+        await world.finish(mirror.connect(full))
+      }
+      await world.run(100)
+      mirror.check()
+    }
     for (const operation of world.checker.operations) {
       const lost = operation.acknowledged && !this.#forfeit.has(operation) && !operation.isIn(world.up[0]!.applied)
       if (lost) world.checker.report('lost', `${operation} was acknowledged`)
@@ -175,6 +190,14 @@ export class Chaos {
         () => this.#changeScope(node),
       )
     dice.pick(faults)()
+  }
+
+  #move(mirror: Mirror, to: SimNode): void {
+    const { dice } = this.world
+    if (!mirror.node?.process?.isFrozen) mirror.check()
+    if (dice.chance(0.03)) mirror.disconnect()
+    else if (!mirror.node && dice.chance(0.01)) mirror.startOver()
+    else if (!mirror.node && dice.chance(0.3)) void mirror.connect(to)
   }
 
   #bucketsOf(node: SimNode): readonly string[] {

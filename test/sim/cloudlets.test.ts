@@ -230,3 +230,28 @@ test.each([false, true])(
     await world.until('later writes go up too', () => fresh.get('a/after'), 5000)
   },
 )
+
+test('a second rejoin keeps what the first had delivered, and an absent member brings no deleted key back', async () => {
+  const world = new World(1, SHORT)
+  let [full] = await world.grow(1)
+  const [first, absent] = await world.grow(2, { scope: ['a'] })
+  await world.finish(first!.put('a/early', 'v'))
+  for (const round of [1, 2]) {
+    await world.finish(full!.put('b/x', 'v'))
+    await world.run(5000)
+    full!.crash()
+    if (round === 1) await world.finish(absent!.put('a/deleted', 'v'))
+    await world.run(1000)
+    absent!.crash()
+    await world.finish(
+      first!.write({ op: 'put', key: `a/late${round}`, value: 'v' }, { op: 'delete', key: 'a/deleted' }),
+    )
+    full = world.add({ seeds: [first!.address] })
+    await world.finish(first!.host.rejoin(30_000))
+    await world.until('it has gone up', () => full!.get(`a/late${round}`))
+    absent!.start()
+    await world.run(30_000)
+  }
+  const shown = (node: SimNode) => ['early', 'late1', 'late2', 'deleted'].map((name) => node.get(`a/${name}`)?.value)
+  expect(world.up.map(shown)).toEqual(world.up.map(() => ['v', 'v', 'v', undefined]))
+})

@@ -5,6 +5,7 @@ import type { Draft } from '#daemon/replica/draft'
 import { Host } from '#daemon/replica/host'
 import type { Replica, ReplicaOptions } from '#daemon/replica/replica'
 import { replicaStatus } from '#daemon/status'
+import { Watches } from '#daemon/watch/watches'
 import type { Entry } from '#overlay/entry'
 import type { Contact } from '#overlay/messages'
 import type { Applied, Recorded } from './checker.ts'
@@ -29,6 +30,7 @@ const dotsOf = (entry: Entry) => (entry.kind === 'gap' ? entry.covers.dots() : [
 export class SimNode implements Machine {
   process: Process | undefined
   host!: Host
+  watches!: Watches
   onConnection: Machine['onConnection']
   vanished = false
   sentBytes = 0
@@ -112,6 +114,7 @@ export class SimNode implements Machine {
     this.world.checker.checkKept(this.name, before, this.applied)
     this.#watchWriter()
     this.replica.observers.add((draft) => this.#observe(draft))
+    this.watches = new Watches(this.replica, 'AAAAAAAA')
     this.world.onStart?.(this)
   }
 
@@ -122,6 +125,7 @@ export class SimNode implements Machine {
     const saved = this.replica.mesh.neighbourhood.saved()
     if (saved.length > 0) this.contacts = saved
     this.process.alive = false
+    this.watches.close()
     this.process = undefined
     this.vanished = silent
     this.disk.cutPower(dice)

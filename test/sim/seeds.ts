@@ -6,7 +6,7 @@ const PROFILES: Record<string, ChaosOptions> = {
   log: {},
   collection: { collection: true },
   sessions: { collection: true, sessions: true },
-  cloudlets: { collection: true, sessions: true, cloudlets: true },
+  cloudlets: { collection: true, sessions: true, cloudlets: true, watch: true },
 }
 
 const { values } = parseArgs({

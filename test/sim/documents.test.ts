@@ -1,0 +1,209 @@
+import * as Automerge from '@automerge/automerge'
+import { describe, expect, test } from 'vitest'
+import type { Write } from '#crdt/write'
+import { parseJson } from '#daemon/json'
+import type { SimNode } from './node.ts'
+import { World } from './world.ts'
+
+const SHORT = { replica: { logRetentionMs: 1000, tombstoneRetentionMs: 1000 } }
+const patch = (...steps: object[]): Write => ({ op: 'doc.patch', key: 'a/d', patch: steps })
+const add = (path: string, value: unknown) => patch({ op: 'add', path, value })
+const splice = (index: number, insert: string, count = 0): Write => ({
+  op: 'doc.splice',
+  key: 'a/d',
+  path: '/text',
+  index,
+  delete: count,
+  insert,
+})
+const apply = (...changes: Uint8Array[]): Write => ({ op: 'doc.apply', key: 'a/d', changes })
+const textOf = (node: SimNode) => (node.get('a/d')?.value as { text: string } | undefined)?.text
+const read = (node: SimNode) => JSON.parse(textOf(node) ?? 'null')
+const load = (node: SimNode) => Automerge.load<any>(node.replica.writer.documents.save(node.replica.store, 'a/d'))
+
+async function cluster(count: number, options = {}) {
+  const world = new World(1, options)
+  const nodes = (await world.grow(count)) as [SimNode, SimNode, SimNode]
+  const write = (node: SimNode, ...writes: Write[]) => world.finish(node.replica.write(writes))
+  const agree = async () => {
+    await world.run(100)
+    await world.until('all agree', () => world.isConverged())
+    expect(new Set(world.up.map(textOf)).size).toBe(1)
+    return read(nodes[0])
+  }
+  return { world, nodes, write, agree }
+}
+
+test('one client that edits through two nodes, also across restarts and a diff, has its edits merged', async () => {
+  const {
+    world,
+    nodes: [a, b],
+    write,
+    agree,
+  } = await cluster(2, SHORT)
+  world.partition([a])
+  for (const node of [a, b]) await write(node, add('/text', 'Hello'), add('/list', []))
+  await write(a, splice(0, '¡'))
+  await write(b, splice(5, ' \u{1f30d}'))
+  a.crash()
+  await write(a.start(), splice(1, 'J', 1))
+  await world.run(15_000)
+  world.heal()
+  expect((await agree()).text).toBe('¡Jello \u{1f30d}')
+  expect(a.status.diffs.merged).toBeGreaterThan(0)
+  await write(a, splice(9, '!'))
+  expect((await agree()).text).toBe('¡Jello \u{1f30d}!')
+  expect(b.get('a/d')!.conflicts).toEqual([])
+})
+
+test('concurrent values show as conflicts, and a cloudlet gets the documents of its buckets', async () => {
+  const {
+    world,
+    nodes: [a, b],
+    write,
+    agree,
+  } = await cluster(2)
+  await write(a, add('/n', 0))
+  await agree()
+  await world.finish(Promise.all([a.replica.write([add('/n', 1)]), b.replica.write([add('/n', 2)])]))
+  const [cloudlet] = await world.grow(1, { scope: ['a'] })
+  const { n } = await agree()
+  expect(cloudlet!.get('a/d')!.conflicts).toEqual([{ text: `{"path":"/n","value":${3 - n}}` }])
+})
+
+test('JSON Patch has all six steps, and keeps long numbers and __proto__', async () => {
+  const {
+    nodes: [node],
+    write,
+  } = await cluster(1)
+  await write(node, add('', parseJson('{"a":{"b":[1,2]},"__proto__":{"x":null},"ns":1734567890123456789,"f":1.5}')))
+  await write(
+    node,
+    patch(
+      { op: 'test', path: '/a', value: { b: [1, 2] } },
+      { op: 'add', path: '/a/b/-', value: 'end' },
+      { op: 'add', path: '/a/b/0', value: true },
+      { op: 'replace', path: '/a/b/1', value: {} },
+      { op: 'copy', from: '/a/b', path: '/c~1d' },
+      { op: 'move', from: '/f', path: '/a/f' },
+      { op: 'remove', path: '/a/b' },
+    ),
+  )
+  expect(textOf(node)).toBe('{"__proto__":{"x":null},"a":{"f":1.5},"c/d":[true,{},2,"end"],"ns":1734567890123456789}')
+})
+
+test('an edit is not shown before its sync', async () => {
+  const {
+    world,
+    nodes: [node],
+    write,
+  } = await cluster(1)
+  await write(node, add('/text', 'old'))
+  node.disk.syncMs = 1000
+  void node.replica.write([splice(0, 'new', 3)])
+  await world.run(500)
+  expect([read(node).text, load(node).text]).toEqual(['old', 'old'])
+  await world.run(600)
+  expect(read(node).text).toBe('new')
+})
+
+describe('a bad change is refused where it enters, and the document goes on', () => {
+  const edited = (doc: any, value: number) =>
+    Automerge.change(doc, (draft: any) => void Object.assign(draft, { value }))
+  const last = (doc: any) => Automerge.getLastLocalChange(doc)!
+  const forged = (doc: any, fields: object) =>
+    Automerge.encodeChange({ ...Automerge.decodeChange(last(edited(doc, 1))), ...fields })
+
+  test.each<[string, (doc: any) => Write[], RegExp]>([
+    ['junk', () => [apply(Buffer.from('not a change at all'))], /not an Automerge change/],
+    [
+      'a flipped bit',
+      (doc) => [apply(last(edited(doc, 1)).map((byte, at) => (at === 50 ? byte ^ 1 : byte)))],
+      /damaged/,
+    ],
+    ['a missing dependency', (doc) => [apply(last(edited(edited(doc, 1), 2)))], /lacks its dependency/],
+    [
+      'a reused number',
+      (doc) => [apply(...[1, 2].map((value) => last(edited(Automerge.clone(doc, 'aa'), value))))],
+      /another change number 1/,
+    ],
+    ['a skipped number', (doc) => [apply(forged(doc, { seq: 5 }))], /lacks its dependency/],
+    [
+      'an edit of no object',
+      (doc) => [
+        apply(forged(doc, { ops: [{ action: 'set', obj: '99@abcd', key: 'x', value: 1, datatype: 'int', pred: [] }] })),
+      ],
+      /Automerge refuses/,
+    ],
+    [
+      'a failed test',
+      () => [patch({ op: 'add', path: '/x', value: 1 }, { op: 'test', path: '/text', value: 'no' })],
+      /test at "\/text" failed/,
+    ],
+    ['a splice past the end', () => [splice(9, 'x')], /has 2 UTF-16 units/],
+    ['a later op of the batch', () => [splice(0, 'x'), { op: 'incr', key: 'a/d', by: 1n }], /is a document/],
+  ])('%s', async (_name, writes, cause) => {
+    const {
+      nodes: [node],
+      write,
+      agree,
+    } = await cluster(2)
+    await write(node, add('/text', 'ok'))
+    await expect(write(node, ...writes(load(node)))).rejects.toThrow(cause)
+    await write(node, splice(2, '!'))
+    expect(await agree()).toEqual({ text: 'ok!' })
+  })
+
+  test('one actor number that two nodes accept apart wedges neither', async () => {
+    const {
+      world,
+      nodes: [a, b],
+      write,
+      agree,
+    } = await cluster(2)
+    await write(a, add('/text', 'ok'))
+    await agree()
+    const base = load(a)
+    world.partition([a])
+    for (const [value, node] of [a, b].entries()) {
+      await write(node, apply(last(edited(Automerge.clone(base, 'aa'), value))))
+      await write(node, splice(0, `${value}`))
+    }
+    world.heal()
+    await agree()
+    for (const node of [a, b]) await write(node, add(`/${node.name}`, true))
+    expect(await agree()).toMatchObject({ n0: true, n1: true })
+    expect(Automerge.getHeads(load(a))).toEqual(Automerge.getHeads(load(b)))
+  })
+})
+
+test('an edit of a document that was deleted meanwhile is deleted too, and its space freed', async () => {
+  const {
+    world,
+    nodes: [a, b],
+    write,
+    agree,
+  } = await cluster(2, { replica: { ...SHORT.replica, retryWindowMs: 1000 } })
+  await write(a, add('/text', 'first'))
+  await agree()
+  await world.finish(
+    Promise.all([a.replica.write([{ op: 'delete', key: 'a/d' }]), b.replica.write([splice(0, 'late ')])]),
+  )
+  expect(await agree()).toBeNull()
+  await world.run(10_000)
+  expect([...a.replica.store.scan('')]).toEqual([])
+  await write(b, add('/text', 'first'))
+  await write(b, splice(0, 'new '))
+  expect(await agree()).toEqual({ text: 'new first' })
+})
+
+test('however many documents are touched, few stay open', async () => {
+  const {
+    nodes: [node],
+    write,
+  } = await cluster(1)
+  const keys = Array.from({ length: 1000 }, (_, i) => `d/${i}`)
+  await write(node, ...keys.flatMap((key) => [add('/text', key), splice(0, '>')].map((each) => ({ ...each, key }))))
+  expect(node.replica.read((reader) => reader.list('d/', undefined, 5000)).entries).toHaveLength(1000)
+  expect(node.replica.writer.documents.openCount).toBeLessThanOrEqual(64)
+})
