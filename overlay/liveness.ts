@@ -1,3 +1,4 @@
+import type { Degree } from './active-view.ts'
 import type { Message, MessageOf } from './messages.ts'
 
 const HEARTBEAT_MS = 2000
@@ -16,7 +17,7 @@ export class Liveness {
   clockSkewMs: number | undefined
   #heardAt: number
   #heartbeatAt = 0
-  #toldDegree = 0
+  #toldDegree: Degree | undefined
   #pingAt = 0
   #pingGapMs = PING_MS.first
   #pingSentAt: number | undefined
@@ -30,6 +31,11 @@ export class Liveness {
   /** The least of the recent round trips: the longer ones measure queues, not distance. */
   get rttMs(): number | undefined {
     return this.#rtts.length > 0 ? Math.min(...this.#rtts) : undefined
+  }
+
+  /** Whether enough has been measured to tell a slow link from a busy start. */
+  get isMeasured(): boolean {
+    return this.#rtts.length >= 3
   }
 
   /** Any frame is a sign of life. */
@@ -49,8 +55,9 @@ export class Liveness {
   }
 
   /** A heartbeat goes early when our degree has changed, since the peer evicts by it. */
-  heartbeat(degree: number, timeMs: number, now: number): Message | undefined {
-    if (now < this.#heartbeatAt && degree === this.#toldDegree) return undefined
+  heartbeat(degree: Degree, timeMs: number, now: number): Message | undefined {
+    if (now < this.#heartbeatAt && degree.all === this.#toldDegree?.all && degree.random === this.#toldDegree.random)
+      return undefined
     this.#heartbeatAt = now + HEARTBEAT_MS
     this.#toldDegree = degree
     return { kind: 'heartbeat', timeMs, degree }

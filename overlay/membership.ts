@@ -1,14 +1,10 @@
 import { isSameScope } from '#crdt/scope'
+import { ACTIVE_SIZE, ActiveView, type Degree, FEW, isGuest } from './active-view.ts'
 import { AddressBook, type Target, targetKey } from './address-book.ts'
 import { jitter, pick, type Random, sample } from './chance.ts'
 import { type Contact, type Intent, type Member, type MessageOf, type PeerId, type Send, send } from './messages.ts'
+import { isNearer, Proximity } from './proximity.ts'
 
-/** The active view. HyParView's paper uses 5 for 10,000 nodes. */
-export const ACTIVE_SIZE = 5
-/** A node with fewer neighbours than this asks at high priority, and no node evicts it below this. */
-const FEW = 2
-/** A node that only dials out loads the few that can be dialled, so it keeps fewer neighbours. */
-const GUEST_ACTIVE_SIZE = 3
 /** The most neighbours in all, counting guests and those that cannot be evicted yet. */
 const MAX_NEIGHBOURS = 128
 
@@ -25,7 +21,7 @@ const SLOW_DIAL_MS = 1000
 
 export type MembershipEffect =
   | Send
-  | { readonly kind: 'dial'; readonly target: Target; readonly intent: Intent }
+  | { readonly kind: 'dial'; readonly target: Target; readonly intent: Intent; readonly rttMs?: number }
   /** Close the connection after what was sent on it. */
   | { readonly kind: 'drop'; readonly peer: PeerId }
 
@@ -36,22 +32,19 @@ export interface TreeView {
   isBranch(peer: PeerId): boolean
 }
 
-interface Neighbour {
-  readonly member: Member
-  degree: number
-}
-
 /**
  * HyParView. A connection is a neighbourhood, so the active view is symmetric by construction.
  *
  * Departures from the paper: an evicted node is told who took its place and dials that node, which keeps
  * degrees even; the view overflows rather than strand a node; nodes without addresses are guests, outside
  * the view's size; shuffle replies retrace the walk, which saves a handshake and reaches guests; and two
- * nodes that meet with different roots always become neighbours, which merges islands.
+ * nodes that meet with different roots always become neighbours, which merges islands. Up to
+ * three neighbours are chosen for being near.
  */
 export class Membership {
   readonly book: AddressBook
-  readonly #active = new Map<PeerId, Neighbour>()
+  readonly proximity: Proximity
+  readonly #active: ActiveView
   readonly #dials = new Map<string, { readonly startedAt: number; readonly intent: Intent }>()
   #joined = false
   /** Dials since the view last lost a neighbour. Refilling slows as they mount. */
@@ -70,10 +63,12 @@ export class Membership {
     private readonly isLinked: (id: string) => boolean,
   ) {
     this.book = new AddressBook(random, self.scope, isLinked)
+    this.proximity = new Proximity(random)
+    this.#active = new ActiveView(self)
   }
 
-  get degree(): number {
-    return this.#active.size
+  get degree(): Degree {
+    return this.#active.degree
   }
 
   start(seeds: readonly string[], now: number): void {
@@ -83,50 +78,63 @@ export class Membership {
   }
 
   tick(now: number): MembershipEffect[] {
-    return [...this.#shrink(), ...this.#refill(now), ...this.#probe(now), ...this.#shuffle(now)]
+    return [...this.#shrink(), ...this.#refill(now), ...this.#probe(now), ...this.#shuffle(now), ...this.#measure(now)]
   }
 
   accepts(hello: MessageOf<'hello'>, now: number): boolean {
-    if (this.degree >= MAX_NEIGHBOURS) return false
+    if (this.#active.size >= MAX_NEIGHBOURS) return false
     const root = this.tree.settledRoot(now)
     if (hello.root && root && hello.root !== root) return true
     if (hello.intent === 'probe') return false
-    return hello.intent !== 'low' || isGuest(hello.member) || this.#counted().length < this.#size
+    if (hello.intent === 'near')
+      return isGuest(hello.member) || isNearer(hello.rttMs ?? Number.POSITIVE_INFINITY, this.#active.rttToBeat)
+    return hello.intent !== 'low' || isGuest(hello.member) || this.#active.hasRoom
   }
 
   /** Some nodes for a caller to try next. */
   introductions(): Contact[] {
-    const neighbours = this.#members().filter((member) => !isGuest(member))
-    return [...sample(this.random, neighbours, 3), ...this.book.sample(4)]
+    const neighbours = this.#active.members.filter((member) => !isGuest(member))
+    return [...sample(this.random, neighbours, ACTIVE_SIZE), ...this.book.sample(3)]
   }
 
-  /** A connection was accepted, by either side. `intent` is the caller's, if we were called. */
-  added(member: Member, degree: number, intent: Intent | undefined): MembershipEffect[] {
+  /** A connection that was dialled with `intent` has been accepted, by us if we were `called`. */
+  added(member: Member, { all, random }: Degree, intent: Intent, called: boolean): MembershipEffect[] {
     const others = [...this.#active.keys()].filter((peer) => peer !== member.peer)
-    this.#active.set(member.peer, { member, degree: degree + 1 })
+    const near = intent === 'near'
+    const replaced = near && !isGuest(member) ? this.#active.replaceable : undefined
+    this.#active.set(member.peer, {
+      member,
+      near,
+      degree: { all: all + 1, random: random + Number(!near) },
+      rttMs: undefined,
+    })
     this.book.remove(member.id)
     this.#joined = true
-    const walks = intent === 'join' && !isGuest(member) ? sample(this.random, others, JOIN_WALKS) : []
+    const walks = called && intent === 'join' && !isGuest(member) ? sample(this.random, others, JOIN_WALKS) : []
     return [
       ...walks.map((peer) => send(peer, { kind: 'forwardJoin', joiner: member, ttl: WALK.active })),
-      ...this.#shrink(member),
+      ...(typeof replaced === 'object' ? this.#evict(replaced.member, undefined) : this.#shrink(member)),
     ]
   }
 
   /** One of our dials ended, after `added` if it was accepted. */
-  dialled(target: Target, welcome: MessageOf<'welcome'> | undefined, now: number): MembershipEffect[] {
+  dialled(target: Target, welcome: MessageOf<'welcome'> | undefined, now: number, rttMs?: number): MembershipEffect[] {
     this.#dials.delete(targetKey(target))
+    const wasMeasuring = this.proximity.measured(target, rttMs, welcome?.contacts.slice(0, ACTIVE_SIZE) ?? [])
     if (welcome) {
       const inOurTree = welcome.accepted || (welcome.root !== undefined && welcome.root === this.tree.settledRoot(now))
       // A seed of another scope has told us all that it knows. That will do, unless a full node is left alone.
       const settled = isSameScope(welcome.member.scope, this.self.scope)
         ? inOurTree
-        : this.degree > 0 || this.self.scope !== undefined
+        : this.#active.size > 0 || this.self.scope !== undefined
       this.book.answered(target, welcome.member, settled, now)
+      if (wasMeasuring && !welcome.accepted && rttMs !== undefined && isNearer(rttMs, this.#active.rttToBeat)) {
+        return this.#dial(target, 'near', now).map((dial) => ({ ...dial, rttMs: Math.round(rttMs) }))
+      }
       // A joiner's view is about to be filled by the walks.
       if (welcome.accepted && this.#attempts <= 1) this.#refillAt = now + REFILL_MS.least
     } else {
-      this.book.lost(target, this.degree === 0, now)
+      this.book.lost(target, this.#active.size === 0, now)
       // Finding a contact dead says nothing about how full the living are.
       this.#attempts = Math.max(0, this.#attempts - 1)
     }
@@ -137,13 +145,13 @@ export class Membership {
   failed(peer: PeerId, now: number): MembershipEffect[] {
     if (!this.#active.has(peer)) return []
     const member = this.#remove(peer, now)
-    if (member) this.book.lost(member, this.degree === 0, now)
+    if (member) this.book.lost(member, this.#active.size === 0, now)
     return this.#refill(now)
   }
 
-  heard(peer: PeerId, degree: number): void {
+  heard(peer: PeerId, degree: Degree, rttMs: number | undefined): void {
     const neighbour = this.#active.get(peer)
-    if (neighbour) neighbour.degree = degree
+    if (neighbour) Object.assign(neighbour, { degree, rttMs })
   }
 
   receive(
@@ -183,25 +191,14 @@ export class Membership {
 
   /** Says goodbye, and pairs our neighbours up so that each has somebody to take our place. */
   leave(): MembershipEffect[] {
-    const members = this.#members()
+    const members = this.#active.members
     this.#active.clear()
     return members.flatMap(({ peer }, i) => farewell(peer, i % 2 === 0 ? members[i + 1] : undefined))
   }
 
-  get #size(): number {
-    return isGuest(this.self) ? GUEST_ACTIVE_SIZE : ACTIVE_SIZE
-  }
-
-  #members(): Member[] {
-    return Array.from(this.#active.values(), (neighbour) => neighbour.member)
-  }
-
-  #counted(): Neighbour[] {
-    return [...this.#active.values()].filter((neighbour) => !isGuest(neighbour.member))
-  }
-
   #remove(peer: PeerId, now: number): Member | undefined {
-    const member = this.#active.get(peer)?.member
+    const { member, near } = this.#active.get(peer) ?? {}
+    if (near) this.proximity.hasten(now)
     this.#active.delete(peer)
     this.#attempts = 0
     this.#refillAt = now
@@ -210,21 +207,32 @@ export class Membership {
 
   /** The next hop of a random walk, or nothing where it ends. */
   #step(ttl: number, allowed: (member: Member) => boolean): PeerId | undefined {
-    return ttl > 0 ? pick(this.random, this.#members().filter(allowed))?.peer : undefined
+    return ttl > 0 ? pick(this.random, this.#active.members.filter(allowed))?.peer : undefined
   }
 
   /** Evicts one neighbour from a view that is too large. A lazy link goes first, as the tree spans without it. */
   #shrink(newcomer?: Member): MembershipEffect[] {
-    if (this.degree <= this.#size) return []
-    const counted = this.#counted()
-    if (counted.length <= this.#size) return []
-    const spare = counted.filter(({ member, degree }) => member !== newcomer && degree > FEW)
-    const lazy = spare.filter(({ member }) => !this.tree.isBranch(member.peer))
-    const victim = pick(this.random, lazy.length > 0 ? lazy : spare)?.member
-    if (!victim) return []
+    if (this.#active.size <= this.#active.capacity) return []
+    const counted = this.#active.counted
+    if (counted.length <= this.#active.capacity) return []
+    const others = counted.filter(({ member, degree }) => member !== newcomer && degree.all > FEW)
+    const lazy = others.filter(({ member }) => !this.tree.isBranch(member.peer))
+    const spare = this.#active.spare.filter((neighbour) => lazy.includes(neighbour) && !neighbour.near)
+    const victim = pick(this.random, [spare, lazy, others].find((choices) => choices.length > 0) ?? [])
+    return victim ? this.#evict(victim.member, newcomer) : []
+  }
+
+  #evict(victim: Member, instead: Contact | undefined): MembershipEffect[] {
     this.#active.delete(victim.peer)
     this.book.learn([victim])
-    return farewell(victim.peer, newcomer)
+    return farewell(victim.peer, instead)
+  }
+
+  #measure(now: number): MembershipEffect[] {
+    if (!this.proximity.isDue(now) || this.#dials.size > 0) return []
+    const slowest = Math.max(0, ...this.#active.counted.map(({ rttMs }) => rttMs ?? 0))
+    const target = this.proximity.next(slowest, this.book.passive, this.isLinked, now)
+    return target ? this.#dial(target, 'probe', now) : []
   }
 
   #refill(now: number): MembershipEffect[] {
@@ -233,7 +241,7 @@ export class Membership {
       const pending = [...this.#dials.values()].filter(
         ({ startedAt, intent }) => intent !== 'probe' && now - startedAt < SLOW_DIAL_MS,
       )
-      if (this.#counted().length + pending.length >= (this.degree > 0 ? this.#size : FEW)) break
+      if (this.#active.counted.length + pending.length >= (this.#active.size > 0 ? this.#active.capacity : FEW)) break
       const candidates = this.book.passive.filter((contact) => !this.#isDialling(contact))
       const target = pick(this.random, candidates)
       if (!target) break
@@ -247,8 +255,8 @@ export class Membership {
 
   #priority(): Intent {
     if (!this.#joined && this.#dials.size === 0) return 'join'
-    if (this.degree < FEW) return 'high'
-    return this.#counted().length < this.#size ? 'low' : 'probe'
+    if (this.#active.size < FEW) return 'high'
+    return this.#active.hasRoom ? 'low' : 'probe'
   }
 
   #probe(now: number): MembershipEffect[] {
@@ -263,12 +271,12 @@ export class Membership {
     }
     target ??= this.book.dueProbe(now, (each) => this.#isDialling(each))
     if (!target) return []
-    this.#probeAt = this.degree > 0 ? now + PROBE_GAP_MS : now
+    this.#probeAt = this.#active.size > 0 ? now + PROBE_GAP_MS : now
     return this.#dial(target, this.#priority(), now)
   }
 
   #shuffle(now: number): MembershipEffect[] {
-    if (now < this.#shuffleAt || this.degree === 0) return []
+    if (now < this.#shuffleAt || this.#active.size === 0) return []
     this.#shuffleAt = now + jitter(this.random, this.#shuffleGapMs)
     this.#shuffleGapMs = Math.min(SHUFFLE_MS.most, this.#shuffleGapMs * 2)
     const contacts = [this.self, ...this.introductions()]
@@ -292,10 +300,6 @@ export class Membership {
     this.#dials.set(targetKey(target), { startedAt: now, intent })
     return [{ kind: 'dial', target, intent }]
   }
-}
-
-function isGuest(contact: Contact): boolean {
-  return contact.addresses.length === 0
 }
 
 function farewell(peer: PeerId, instead: Contact | undefined): MembershipEffect[] {

@@ -45,17 +45,19 @@ export type Member = TypeOf<typeof member>
 const candidate = struct({ role: shortText, id: shortText, peer: peerId, full: bool, sitting: bool })
 export type Candidate = TypeOf<typeof candidate>
 
-/** What each side of a new connection says about itself. `root` is absent while its tree is in flux. */
-const greeting = { member, degree: uint, root: optional(peerId) }
+const degree = struct({ all: uint, random: uint })
 
-/** Why a node dials: to join, for a neighbour at high or low priority, to look for another island, or for an uplink. */
-const intent = oneOf('join', 'high', 'low', 'probe', 'uplink')
+/** What each side of a new connection says about itself. `root` is absent while its tree is in flux. */
+const greeting = { member, degree, root: optional(peerId) }
+
+/** Why a node dials: to join, for a neighbour at high or low priority, to look for another island, for an uplink, or because it has measured a short round trip. */
+const intent = oneOf('join', 'high', 'low', 'probe', 'uplink', 'near')
 export type Intent = TypeOf<typeof intent>
 
 /** Every frame is one of these. A case's place in the list is its tag on the wire, so append only. */
 export const message = union({
   // Opening a connection. It stays open exactly as long as the two are neighbours.
-  hello: { intent, ...greeting },
+  hello: { intent, ...greeting, rttMs: optional(uint) },
   welcome: { accepted: bool, contacts, ...greeting },
 
   // Membership.
@@ -66,12 +68,12 @@ export const message = union({
   twin: { other: contact },
 
   // Liveness.
-  heartbeat: { timeMs: int, degree: uint },
+  heartbeat: { timeMs: int, degree },
   ping: {},
   pong: {},
 
-  // The tree. `cost` is absent while the sender has no path to the root.
-  route: { root: peerId, term: uint, beat: uint, toParent: bool, cost: optional(uint) },
+  // The tree. `cost` is absent while the sender has no path to the root. `remoteness` is the root's.
+  route: { root: peerId, term: uint, beat: uint, toParent: bool, cost: optional(uint), remoteness: optional(uint) },
   beatRequest: { beat: uint },
 
   // Progress: what the sender has on disk. `whole` ends the exchange that opens a link.

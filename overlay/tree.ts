@@ -14,6 +14,9 @@ const REQUEST_GAP_MS = 500
 /** A root that has stood this long is settled. */
 const SETTLE_MS = 2000
 
+/** A node takes over as root if it is this much more central. The better it is, the sooner it does. */
+const TAKEOVER = { ratio: 0.85, waitMs: 30_000 }
+
 type Route = MessageOf<'route'>
 type Reign = Pick<Route, 'root' | 'term'>
 type Distance = { readonly beat: number; readonly cost: number }
@@ -41,7 +44,7 @@ function closer(a: Distance, b: Distance): boolean {
  * (`route`) carries the path's cost and is sent only on change. Babel's feasibility rule (RFC 8966) keeps
  * cycles from forming: a node only adopts a parent that is closer to the root than it has itself been during
  * this beat. A node with no such neighbour asks the root for a new beat. When the root is gone no beat comes,
- * and the orphans elect another in the next term.
+ * and the orphans elect another in the next term. Otherwise the root changes only for a much more central node.
  *
  * The tree affects only speed and bandwidth. Feeds keep causal order in any topology.
  */
@@ -55,6 +58,9 @@ export class Tree {
   #closest: Distance = { beat: 0, cost: 0 }
   #claimAt = Number.POSITIVE_INFINITY
   #requested = { beat: -1, at: 0 }
+  /** The root's own figure. */
+  #remoteness: number | undefined
+  readonly #patience: number
   #beatAt = 0
   #beatWanted = false
   readonly #neighbours = new Map<PeerId, Neighbour>()
@@ -64,6 +70,7 @@ export class Tree {
     private readonly random: Random,
   ) {
     this.#reign = { root: self, term: 0 }
+    this.#patience = jitter(random, TAKEOVER.waitMs)
   }
 
   get root(): PeerId {
@@ -123,11 +130,17 @@ export class Tree {
     return this.#update(now)
   }
 
-  tick(now: number): Send[] {
-    const leading = this.root === this.self && this.#neighbours.size > 0
+  /** `remoteness` is how far this node is from the others, if it has measured that. */
+  tick(remoteness: number | undefined, now: number): Send[] {
+    const leading = this.isRoot && this.#neighbours.size > 0
+    const ratio = (remoteness ?? Number.NaN) / (this.#remoteness ?? Number.NaN)
     // Newcomers start in term 0, so they never unseat a root that has served for a moment.
     if (leading && this.#reign.term === 0 && now - this.#reignSince > SETTLE_MS / 2) {
       this.#reign = { root: this.self, term: 1 }
+    } else if (leading && remoteness !== undefined && !(Math.abs(ratio - 1) < 0.1)) {
+      this.#remoteness = remoteness
+    } else if (this.#distance && ratio < TAKEOVER.ratio && now - this.#reignSince > this.#patience * ratio ** 2) {
+      this.#claim(this.#reign.term + 1, now)
     } else if (this.#distance && !this.#beatWanted) {
       return []
     }
@@ -148,6 +161,7 @@ export class Tree {
   #follow({ root, term }: Reign, now: number): void {
     if (root !== this.root) this.#reignSince = now
     this.#reign = { root, term }
+    this.#remoteness = undefined
     this.#closest = { beat: -1, cost: 0 }
     this.#requested = { beat: -1, at: now }
     this.#beatWanted = false
@@ -178,6 +192,7 @@ export class Tree {
 
     if (chosen) {
       this.#parent = chosen.peer
+      this.#remoteness = this.#neighbours.get(chosen.peer)?.heard?.remoteness
       this.#distance = { beat: chosen.beat, cost: chosen.cost }
       if (closer(this.#distance, this.#closest)) this.#closest = this.#distance
       // A new beat makes every neighbour feasible again.
@@ -228,9 +243,16 @@ export class Tree {
     const { beat, cost } = this.#distance ?? { beat: 0, cost: undefined }
     for (const neighbour of this.#neighbours.values()) {
       const { peer, told } = neighbour
-      const route: Route = { kind: 'route', ...this.#reign, beat, cost, toParent: peer === this.#parent }
+      const route: Route = {
+        kind: 'route',
+        ...this.#reign,
+        beat,
+        cost,
+        toParent: peer === this.#parent,
+        remoteness: this.#remoteness,
+      }
       const same = told?.root === route.root && told.term === route.term && told.beat === beat && told.cost === cost
-      if (same && told.toParent === route.toParent) continue
+      if (same && told.toParent === route.toParent && told.remoteness === route.remoteness) continue
       neighbour.told = route
       sends.push(send(peer, route))
     }

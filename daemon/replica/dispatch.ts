@@ -66,7 +66,7 @@ export function dispatch(mesh: Mesh, link: Link, message: Message): void {
       break
     case 'heartbeat':
       link.liveness.receive(message, clock.timeMs(), now)
-      neighbourhood.membership.heard(peer, message.degree)
+      neighbourhood.membership.heard(peer, message.degree, link.liveness.isMeasured ? link.liveness.rttMs : undefined)
       mesh.health.checkTwins(link, now)
       break
     case 'ping':

@@ -1,5 +1,6 @@
 import { isSameScope } from '#crdt/scope'
 import type { ReadonlyVector } from '#crdt/vector'
+import type { Degree } from '#overlay/active-view'
 import type { Crossing } from '#overlay/crossing'
 import { Feed } from '#overlay/feed'
 import { Liveness } from '#overlay/liveness'
@@ -95,7 +96,7 @@ export class Link {
     if (this.feed.hasMore) this.#pumpSoon()
   }
 
-  tick(degree: number, now: number): void {
+  tick(degree: Degree, now: number): void {
     if (this.liveness.isSilent(now)) {
       this.channel.close('silent')
       return

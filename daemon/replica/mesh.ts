@@ -129,7 +129,7 @@ export class Mesh implements LinkListener {
     this.#release.tick(now)
     this.cloudlet?.tick(now)
     this.elect(now)
-    this.reshape(this.tree.tick(now), now)
+    this.reshape(this.tree.tick(this.neighbourhood.membership.proximity.remoteness, now), now)
     this.copies.tick(now)
     this.waiters.check()
     const uplink = this.forkTo && !holdsAll(store.scope, this.forkTo) && this.cloudlet?.uplink

@@ -80,14 +80,15 @@ export class Neighbourhood {
   }
 
   tick(now: number): void {
-    for (const link of this.links.values()) link.tick(this.membership.degree, now)
+    const { degree } = this.membership
+    for (const link of this.links.values()) link.tick(degree, now)
     if (this.inGroup) this.run(this.membership.tick(now))
     this.run(this.uplinks?.tick(now) ?? [])
   }
 
   run(effects: readonly MembershipEffect[]): void {
     for (const effect of effects) {
-      if (effect.kind === 'dial') this.#dial(effect.target, effect.intent)
+      if (effect.kind === 'dial') this.#dial(effect.target, effect.intent, effect.rttMs)
       else if (effect.kind === 'send') this.links.get(effect.peer)?.send(effect.message)
       else this.links.get(effect.peer)?.channel.close('parted')
     }
@@ -153,17 +154,17 @@ export class Neighbourhood {
     return { member: this.self, degree: this.membership.degree, root: this.tree.settledRoot(this.#now) }
   }
 
-  #dial(target: Target, intent: Intent): void {
+  #dial(target: Target, intent: Intent, rttMs: number | undefined): void {
     if (this.#stopped) return
     const dialler = intent === 'uplink' && this.uplinks ? this.uplinks : this.membership
     this.handshakes.dial(
       target.addresses,
-      () => ({ kind: 'hello', intent, ...this.#greeting() }),
+      () => ({ kind: 'hello', intent, rttMs, ...this.#greeting() }),
       (welcome) => {
-        this.#onWelcome(welcome)
+        this.#onWelcome(welcome, intent)
         // A name that resolves to ourselves now may resolve to somebody else later.
         const isSelf = welcome.greeting.member.peer === this.self.peer
-        this.run(dialler.dialled(target, isSelf ? undefined : welcome.greeting, this.#now))
+        this.run(dialler.dialled(target, isSelf ? undefined : welcome.greeting, this.#now, welcome.waitedMs))
       },
       (reason) => {
         this.lastFailure = `${target.addresses[0]}: ${reason}`
@@ -200,16 +201,16 @@ export class Neighbourhood {
     if (!isSameScope(greeting.member.scope, this.self.scope)) this.introduced(undefined, [greeting.member])
   }
 
-  #onWelcome(welcome: Greeted<'welcome'>): void {
+  #onWelcome(welcome: Greeted<'welcome'>, intent: Intent): void {
     const { member, accepted, contacts } = welcome.greeting
     const old = this.links.get(member.peer)
     const wins = !old || old.weDialled || this.self.peer < member.peer
-    if (accepted && wins && relationOf(this.self, member)) this.#open(welcome, undefined)
+    if (accepted && wins && relationOf(this.self, member)) this.#open(welcome, intent)
     else welcome.channel.close('refused')
     this.introduced(undefined, isSameScope(member.scope, this.self.scope) ? contacts : [...contacts, member])
   }
 
-  #open(greeted: AnyGreeted, intent: Intent | undefined): void {
+  #open(greeted: AnyGreeted, intent: Intent): void {
     const link = this.listener.create(greeted)
     const { member, relation } = link
     const { peer, id, name } = member
@@ -245,7 +246,7 @@ export class Neighbourhood {
           ? this.directory.latest(INTRODUCTIONS.most)
           : []
     if (contacts.length > 0) link.send({ kind: 'introduce', contacts })
-    if (relation === 'peer') this.run(this.membership.added(member, greeted.greeting.degree, intent))
+    if (relation === 'peer') this.run(this.membership.added(member, greeted.greeting.degree, intent, !link.weDialled))
     if (relation === 'uplink') this.run(this.uplinks?.added(member) ?? [])
   }
 }

@@ -197,6 +197,7 @@ export class SimNode implements Machine {
   #record(entries: readonly Entry[]): void {
     const { checker } = this.world
     const { origin } = this.replica.writer
+    for (const entry of entries) if (entry.kind === 'operation' && !entry.trimmed) this.world.share(entry)
     if (!entries.some((entry) => entry.kind === 'operation' && entry.origin === origin)) return
     const past = [...this.applied]
     for (const entry of entries.flatMap(dotsOf)) {

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { ACTIVE_SIZE } from '#overlay/membership'
+import { ACTIVE_SIZE } from '#overlay/active-view'
 import type { SimNode } from './node.ts'
 import { World } from './world.ts'
 

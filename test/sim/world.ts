@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto'
 import type { ReplicaOptions } from '#daemon/replica/replica'
+import type { OperationEntry } from '#overlay/entry'
 import { Checker, type Recorded } from './checker.ts'
 import { SimNetwork } from './network.ts'
 import { SimNode } from './node.ts'
@@ -20,6 +21,7 @@ export class World {
   readonly nodes: SimNode[] = []
   readonly dice: Dice
   readonly network: SimNetwork
+  readonly #bodies = new Map<string, Uint8Array[]>()
   onStart: ((node: SimNode) => void) | undefined
   onMade: ((node: SimNode, operation: Recorded) => void) | undefined
   onShown: ((node: SimNode, operation: Recorded) => void) | undefined
@@ -36,6 +38,16 @@ export class World {
 
   get up(): SimNode[] {
     return this.nodes.filter((node) => node.isUp)
+  }
+
+  /** Has all nodes keep one copy of an operation's bytes, or a large run would not fit in memory. */
+  share(entry: OperationEntry): void {
+    if (entry.body.length < 256) return
+    const bodies = this.#bodies.get(entry.origin) ?? []
+    this.#bodies.set(entry.origin, bodies)
+    const known = bodies[entry.seq]
+    bodies[entry.seq] = known && Buffer.compare(known, entry.body) === 0 ? known : Buffer.from(entry.body)
+    Object.assign(entry, { body: bodies[entry.seq] })
   }
 
   idOf(name: string): string {

@@ -1,0 +1,41 @@
+/**
+ * The two protocols that the ECO SYNC thesis compares its tree with. Like there, they use the same membership,
+ * sync and encoding as the tree, and differ only in which links carry operations. Their overlay is plain random.
+ */
+import type { SimNode } from './node.ts'
+
+/** The longer of the thesis's two periods. */
+const PULL_PERIOD_MS = 1000
+
+function withoutTree({ replica }: SimNode, isNeeded: (peer: string) => boolean): void {
+  Object.assign(replica.mesh.grafts, { isNeeded, checkMissing() {} })
+  Object.assign(replica.mesh.neighbourhood.membership.proximity, { next() {} })
+}
+
+export const PROTOCOLS: Record<string, (node: SimNode) => void> = {
+  tree() {},
+
+  /** Every link is eager. */
+  flood: (node) => withoutTree(node, () => true),
+
+  /** Each period, one random neighbour sends what we lack, and no more. */
+  pull(node) {
+    withoutTree(node, () => false)
+    const { mesh, env } = node.replica
+    let source: string | undefined
+    const send = (peer: string, kind: 'graft' | 'prune') => mesh.neighbourhood.links.get(peer)?.send({ kind })
+    mesh.grafts.synced = (peer) => {
+      send(peer, 'prune')
+      source = undefined
+    }
+    const pull = () => {
+      env.clock.after(PULL_PERIOD_MS, pull)
+      const link = node.world.dice.pick([...mesh.links])
+      if (!link || (source && mesh.neighbourhood.links.has(source))) return
+      source = link.member.peer
+      link.send(link.progress.announce())
+      send(source, 'graft')
+    }
+    env.clock.after(node.world.dice.between(0, PULL_PERIOD_MS), pull)
+  },
+}
