@@ -51,7 +51,7 @@ export class ActiveView extends Map<PeerId, Neighbour> {
   }
 
   get hasRoom(): boolean {
-    return this.counted.length < this.capacity
+    return this.size < this.capacity || this.counted.length < this.capacity
   }
 
   /** The neighbours that can be dropped without leaving either end short of random links. */

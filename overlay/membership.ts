@@ -236,6 +236,7 @@ export class Membership {
   }
 
   #refill(now: number): MembershipEffect[] {
+    if (!this.#active.hasRoom) return []
     const effects: MembershipEffect[] = []
     while (now >= this.#refillAt && this.#dials.size < MAX_DIALS) {
       const pending = [...this.#dials.values()].filter(

@@ -45,6 +45,7 @@ export function dispatch(mesh: Mesh, link: Link, message: Message): void {
     case 'have':
     case 'digests':
     case 'wantRanges':
+      mesh.recount ||= !link.progress.known
       link.send(link.progress.receive(message))
       link.pump()
       mesh.reshape([], now)
@@ -62,6 +63,7 @@ export function dispatch(mesh: Mesh, link: Link, message: Message): void {
       break
     case 'route':
     case 'beatRequest':
+      mesh.recount = true
       mesh.reshape(tree.receive(peer, message, now), now)
       break
     case 'heartbeat':

@@ -19,7 +19,7 @@ import { Release } from './release.ts'
 import { Waiters } from './waiters.ts'
 import type { Warnings } from './warnings.ts'
 
-const MISSING_CHECK_MS = 500
+const CHECK_MS = 500
 
 /** All that a node does with other nodes: its links, and the state machines that run on them. */
 export class Mesh implements LinkListener {
@@ -35,6 +35,8 @@ export class Mesh implements LinkListener {
   readonly cloudlet: Cloudlet | undefined
   /** For conditions on the links and the vector. */
   readonly waiters: Waiters
+  /** Set when the tree or the links have changed, so that the next tick counts the votes again. */
+  recount = true
   readonly #release: Release
   #checkAt = 0
 
@@ -123,12 +125,13 @@ export class Mesh implements LinkListener {
     this.diffSender.tick(now)
     this.diffReceiver.tick(now)
     if (now >= this.#checkAt) {
-      this.#checkAt = now + MISSING_CHECK_MS
+      this.#checkAt = now + CHECK_MS
       this.grafts.checkMissing(committer.isBacklogged || this.diffReceiver.progress !== undefined, now)
+      this.recount = true
     }
     this.#release.tick(now)
     this.cloudlet?.tick(now)
-    this.elect(now)
+    if (this.recount) this.elect(now)
     this.reshape(this.tree.tick(this.neighbourhood.membership.proximity.remoteness, now), now)
     this.copies.tick(now)
     this.waiters.check()
@@ -159,6 +162,7 @@ export class Mesh implements LinkListener {
     this.diffReceiver.closed(link)
     this.grafts.remove(link.member.peer)
     this.election.remove(link.member.peer)
+    this.recount = true
     if (link.relation === 'peer') this.reshape(this.tree.remove(link.member.peer, now), now)
   }
 
@@ -167,6 +171,7 @@ export class Mesh implements LinkListener {
   }
 
   elect(now: number): void {
+    this.recount = false
     this.cloudlet?.nominate()
     const links = [...this.links]
     const listeners = links

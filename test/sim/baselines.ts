@@ -7,7 +7,8 @@ import type { SimNode } from './node.ts'
 /** The longer of the thesis's two periods. */
 const PULL_PERIOD_MS = 1000
 
-function withoutTree({ replica }: SimNode, isNeeded: (peer: string) => boolean): void {
+function withoutTree({ replica, world }: SimNode, isNeeded: (peer: string) => boolean): void {
+  world.network.handshakeMs = 400
   Object.assign(replica.mesh.grafts, { isNeeded, checkMissing() {} })
   Object.assign(replica.mesh.neighbourhood.membership.proximity, { next() {} })
 }

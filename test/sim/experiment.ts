@@ -7,9 +7,9 @@ import { World } from './world.ts'
 
 export const SCENARIOS = ['stable', 'churn', 'mass-join', 'mass-failure', 'partition'] as const
 
-const JOIN_GAP_MS = 50
-/** The overlay forms before anything is written, as in the thesis. */
-const WARM_UP_MS = 180_000
+/** The overlay forms before anything is written, as in the thesis: nodes join one by one, and then all wait. */
+const JOINING_MS = 100_000
+const WARM_UP_MS = 90_000
 const CHURN = { periodMs: 30_000, share: 0.04 }
 const DRAIN_LIMIT_MS = 120_000
 const POLL_MS = 50
@@ -74,7 +74,7 @@ export async function runExperiment(experiment: Experiment) {
   const many = Math.round(count * share)
   for (let i = scenario === 'mass-join' ? many : 0; i < count; i++) {
     join()
-    await world.run(JOIN_GAP_MS)
+    await world.run(JOINING_MS / count)
   }
   await world.run(WARM_UP_MS)
 
@@ -106,7 +106,7 @@ export async function runExperiment(experiment: Experiment) {
   /** From an event until the eager links are one tree, and all have what had been written by then. */
   const settlings: number[] = []
   let settling = 0
-  const disturb = (event: () => void) => {
+  const disturb = (event: () => unknown) => {
     event()
     settling++
     const [since, earlier] = [scheduler.now, [...writes]]
