@@ -1,4 +1,5 @@
 /** `npm run bench:applications [-- NAME... --trace FILE]`: watch, sets and documents on real daemons. Linux only. */
+
 import { readFileSync } from 'node:fs'
 import { get } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -6,7 +7,8 @@ import { parseArgs } from 'node:util'
 import { gunzipSync } from 'node:zlib'
 import * as Automerge from '@automerge/automerge'
 import { type Cluster, until } from '../cluster/harness.ts'
-import { load, MIB, percentile, round, rssMiB, runBenchmarks, value } from './measure.ts'
+import { percentile, round } from '../statistics.ts'
+import { load, MIB, rssMiB, runBenchmarks, value } from './measure.ts'
 
 const { values, positionals } = parseArgs({ options: { trace: { type: 'string' } }, allowPositionals: true })
 const ROUND_TXNS = 500

@@ -2,6 +2,7 @@ import { readdirSync, readFileSync, statSync } from 'node:fs'
 import { cpus, totalmem } from 'node:os'
 import { join } from 'node:path'
 import { Cluster, type Node } from '../cluster/harness.ts'
+import { round } from '../statistics.ts'
 
 export const MIB = 2 ** 20
 
@@ -21,16 +22,6 @@ export function diskMiB(directory: string): number {
     (name) => statSync(join(directory, String(name)), { throwIfNoEntry: false })?.size ?? 0,
   )
   return round(sizes.reduce((sum, size) => sum + size, 0) / MIB)
-}
-
-export function percentile(samples: readonly number[], share: number): number {
-  return (
-    samples.toSorted((a, b) => a - b)[Math.min(samples.length - 1, Math.floor(samples.length * share))] ?? Number.NaN
-  )
-}
-
-export function round(value: number, digits = 1): number {
-  return Number(value.toFixed(digits))
 }
 
 const VALUES = Array.from({ length: 4096 }, () =>

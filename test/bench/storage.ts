@@ -1,4 +1,5 @@
 /** `npm run bench:storage [-- NAME...]`: collection and state transfer on real daemons. Linux only. */
+
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Vector } from '#crdt/vector'
 import { FIRST_CHECKPOINT } from '#daemon/replica/checkpoint'
@@ -6,7 +7,8 @@ import { DataDirectory } from '#daemon/storage/directory'
 import { type Cluster, type Node, SHORT_RETENTION, until } from '../cluster/harness.ts'
 import { CountingProxy } from '../cluster/proxy.ts'
 import { Dice } from '../sim/random.ts'
-import { diskMiB, key, load, percentile, round, rssMiB, runBenchmarks, value } from './measure.ts'
+import { percentile, round } from '../statistics.ts'
+import { diskMiB, key, load, rssMiB, runBenchmarks, value } from './measure.ts'
 
 const put = (index: number, version = 0) => ({ op: 'put', key: key(index), value: value(index + version) })
 const logIsGone = (node: Node) => until('the log is gone', async () => (await node.status()).log.entries === 0, 300_000)

@@ -7,8 +7,9 @@ import type { SimNode } from './node.ts'
 /** The longer of the thesis's two periods. */
 const PULL_PERIOD_MS = 1000
 
-function withoutTree({ replica, world }: SimNode, isNeeded: (peer: string) => boolean): void {
-  world.network.handshakeMs = 400
+function withoutTree({ replica }: SimNode, isNeeded: (peer: string) => boolean): void {
+  // The shipped overlay spares tree links when it evicts, which over time favours short ones.
+  replica.mesh.tree.isBranch = () => false
   Object.assign(replica.mesh.grafts, { isNeeded, checkMissing() {} })
   Object.assign(replica.mesh.neighbourhood.membership.proximity, { next() {} })
 }

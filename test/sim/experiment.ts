@@ -1,5 +1,5 @@
 /** The experiments of chapter 5 of the ECO SYNC thesis, on the shipped replica with its shipped defaults. */
-import { percentile, round } from '../bench/measure.ts'
+import { percentile, round } from '../statistics.ts'
 import { PROTOCOLS } from './baselines.ts'
 import type { Recorded } from './checker.ts'
 import type { SimNode } from './node.ts'

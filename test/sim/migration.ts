@@ -1,5 +1,5 @@
 /** `npm run sim:migration`: how long a migrating session waits, under workload W2 of the Gesto thesis. */
-import { percentile, round } from '../bench/measure.ts'
+import { percentile, round } from '../statistics.ts'
 import type { Recorded } from './checker.ts'
 import type { SimNode } from './node.ts'
 import { Roamer } from './roamer.ts'

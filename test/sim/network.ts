@@ -27,8 +27,6 @@ export class SimNetwork {
   bytesPerMs = Number.POSITIVE_INFINITY
   /** Sees, and may replace, each frame as it is sent. */
   tap: ((frame: Uint8Array, from: End) => Uint8Array) | undefined
-  /** If set, every handshake takes this long. Otherwise near nodes win the races for a place in a view. */
-  handshakeMs: number | undefined
   sentBytes = 0
   dials = 0
 
@@ -60,7 +58,7 @@ export class SimNetwork {
       const fail = (delayMs: number, reason: string) => process.after(delayMs, () => reject(new Error(reason)))
       if (!to || silent()) return fail(DIAL_TIMEOUT_MS, 'no answer')
       if (!to.process) return fail(rttMs, 'nothing listens there')
-      process.after(this.handshakeMs ?? rttMs * HANDSHAKE_ROUND_TRIPS, () => {
+      process.after(rttMs * HANDSHAKE_ROUND_TRIPS, () => {
         if (silent()) return fail(Math.max(0, DIAL_TIMEOUT_MS - rttMs * HANDSHAKE_ROUND_TRIPS), 'no answer')
         if (!to.process) return fail(0, 'connection reset')
         const near = new End(this, from, process)

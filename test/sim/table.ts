@@ -4,7 +4,7 @@ import { writeFileSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
 import { join } from 'node:path'
 import { parseArgs, promisify } from 'node:util'
-import { round } from '../bench/measure.ts'
+import { round } from '../statistics.ts'
 import { plotLatency } from './plot.ts'
 
 const FIVE = [1, 2, 3, 4, 5]

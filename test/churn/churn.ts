@@ -1,0 +1,243 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { CoppiceError, connect, type Op } from '#daemon/client/index'
+import { Cluster, type Node, until } from '../cluster/harness.ts'
+import { Dice } from '../sim/random.ts'
+import { countKey, type Event, findFaults, itemKey, WINDOW } from './history.ts'
+import { API_PORT, type Namespaces, PEER_PORT } from './namespaces.ts'
+
+const BUCKETS = ['a', 'b', 'c']
+const SCOPES = [undefined, undefined, ['a'], undefined, ['a'], ['a', 'b'], undefined, ['a', 'b'], undefined, ['c']]
+const CLIENTS = 6
+const TOKEN = 'churn'
+const FLAGS = ['--log-retention', '3s', '--tombstone-retention', '3s', '--api-token', TOKEN]
+
+export interface ChurnOptions {
+  readonly nodes: number
+  readonly seconds: number
+  readonly seed: number
+  readonly namespaces?: Namespaces | undefined
+}
+
+/** Real daemons under roaming clients and faults. The seed fixes the choices, though not the timing. */
+export class Churn {
+  readonly cluster = new Cluster(FLAGS)
+  readonly #history: Event[] = []
+  readonly #faults: string[] = []
+  readonly #injected: Record<string, number> = {}
+  /** Nodes that a fault is holding, and will itself bring back. */
+  readonly #held = new Set<Node>()
+  readonly #pending: Promise<unknown>[] = []
+  readonly #dice: Dice
+  #invite = ''
+  #stopped = false
+
+  constructor(readonly options: ChurnOptions) {
+    this.#dice = new Dice(options.seed)
+  }
+
+  async run() {
+    const { nodes, seconds, seed, namespaces } = this.options
+    await this.#join()
+    for (let count = 1; count < Math.ceil(nodes * 0.7); count += 2) await Promise.all([this.#join(), this.#join()])
+    const clients = Array.from({ length: CLIENTS }, (_, client) => this.#roam(client))
+    for (
+      const end = performance.now() + seconds * 1000;
+      performance.now() < end;
+      await sleep(this.#dice.between(500, 2500))
+    ) {
+      this.#pending.push(this.#inject().catch((error) => this.#faults.push(String(error))))
+    }
+    await Promise.all(this.#pending)
+    namespaces?.heal()
+    this.#stopped = true
+    const healedAt = performance.now()
+    await Promise.all(clients)
+    await this.#checkEnd().catch((error) => this.#faults.push(String(error)))
+
+    const count = (kind: string) => this.#history.filter((event) => event.kind === kind).length
+    return {
+      seed,
+      nodes: this.cluster.nodes.length,
+      writes: count('write'),
+      retried: this.#history.filter((event) => event.kind === 'write' && event.doubtful).length,
+      reads: count('read'),
+      injected: this.#injected,
+      convergedMs: Math.round(performance.now() - healedAt),
+      faults: [...this.#faults, ...findFaults(this.#history)],
+    }
+  }
+
+  get #free(): Node[] {
+    return this.cluster.up.filter((node) => node.api && !this.#held.has(node))
+  }
+
+  #scopeOf(node: Node): string[] | undefined {
+    return SCOPES[this.cluster.nodes.indexOf(node) % SCOPES.length]
+  }
+
+  #client(node: Node, session?: string) {
+    return connect({ nodes: [node.api], token: TOKEN, session, timeout: '1s', retryFor: 0 })
+  }
+
+  async #join(): Promise<void> {
+    const { namespaces } = this.options
+    const index = this.cluster.nodes.length
+    const scope = SCOPES[index % SCOPES.length]
+    const host = namespaces?.hostOf(index)
+    const flags = [
+      ...(scope ? ['--buckets', scope.join()] : []),
+      ...(host ? ['--listen', `${host}:${PEER_PORT}`, '--api', `${host}:${API_PORT}`] : []),
+    ]
+    const node = this.cluster.create(flags, namespaces && [...namespaces.add(index), process.execPath])
+    await this.#hold(node, () => this.#start(node))
+    this.#invite ||= (
+      await node.http('POST', '/v1/invite', undefined, { Authorization: `Bearer ${TOKEN}` })
+    ).json.invite
+  }
+
+  /** On loopback every start has new ports, so a node is also told of one that is running. */
+  #start(node: Node): Promise<unknown> {
+    const seeds = this.#dice
+      .shuffled(this.#free)
+      .slice(0, 2)
+      .map((other) => /.*"addresses":\["([^"]+)"\],"msg":"serving"/s.exec(other.output)?.[1])
+    return node.start(
+      ...(this.#invite ? ['--join', this.#invite] : []),
+      ...seeds.flatMap((address) => (address ? ['--peer', address] : [])),
+    )
+  }
+
+  async #hold(node: Node, fault: () => Promise<unknown>): Promise<void> {
+    this.#held.add(node)
+    await fault().finally(() => this.#held.delete(node))
+  }
+
+  async #inject(): Promise<void> {
+    const { namespaces, nodes } = this.options
+    const dice = this.#dice
+    const node = dice.pick(this.#free)
+    const pauseMs = dice.between(200, Math.min(12_000, this.options.seconds * 200))
+    const restart = (signal: NodeJS.Signals) => () =>
+      this.#hold(node, () =>
+        node
+          .stop(signal)
+          .then(() => sleep(pauseMs))
+          .then(() => this.#start(node)),
+      )
+    const faults: Record<string, () => unknown> = {}
+    if (this.cluster.nodes.length < nodes) faults.join = () => this.#join()
+    if (this.#free.length > nodes / 2) {
+      faults.kill = restart('SIGKILL')
+      faults.stop = restart('SIGTERM')
+      faults.freeze = () =>
+        this.#hold(node, async () => {
+          node.signal('SIGSTOP')
+          await sleep(pauseMs)
+          node.signal('SIGCONT')
+        })
+    }
+    if (namespaces) {
+      const all = [...this.cluster.nodes.keys()]
+      const side = all.filter(() => dice.chance(0.4))
+      const others = all.filter((index) => !side.includes(index))
+      const one = dice.pick(all)
+      faults.partition = () => all.map((index) => namespaces.lose(index, side.includes(index) ? others : side))
+      faults.oneWayLoss = () => side.map((index) => namespaces.lose(index, others, dice.pick([30, 100])))
+      faults.blackHole = () => all.map((index) => namespaces.lose(index, index === one ? all : [one]))
+      faults.heal = () => namespaces.heal()
+    }
+    const [name, fault] = dice.pick([...Object.entries(faults), ['rest', () => {}] as const])
+    this.#injected[name] = (this.#injected[name] ?? 0) + 1
+    await fault()
+  }
+
+  /** Every request goes to another node. A write is repeated until it is acknowledged. */
+  async #roam(client: number): Promise<void> {
+    const dice = new Dice(this.options.seed * 100 + client)
+    const counts = new Map<string, number>()
+    let session: string | undefined
+    const call = async (bucket: string, work: (library: ReturnType<typeof connect>, node: Node) => Promise<void>) => {
+      const node = dice.pick(
+        this.cluster.nodes.filter((each) => each.api && (this.#scopeOf(each)?.includes(bucket) ?? true)),
+      )
+      const library = this.#client(node, session)
+      try {
+        await work(library, node)
+        session = library.session
+        return undefined
+      } catch (error) {
+        const expected =
+          error instanceof CoppiceError &&
+          ['unreachable', 'session_behind', 'draining', 'not_held'].includes(error.code)
+        if (!expected) this.#faults.push(`${node.name} answered ${error}`)
+        return error as CoppiceError
+      } finally {
+        library.close()
+        await sleep(dice.between(10, 120))
+      }
+    }
+
+    while (!this.#stopped) {
+      const bucket = dice.pick(BUCKETS)
+      await call(bucket, async (library, node) => {
+        const { entries } = await library.list(`${bucket}/`)
+        this.#history.push({
+          kind: 'read',
+          client,
+          bucket,
+          node: node.name,
+          shown: new Map(entries.map(({ key, value }) => [key, value])),
+        })
+      })
+      if (dice.chance(0.5)) continue
+      const event = { kind: 'write' as const, client, bucket: dice.pick(BUCKETS), doubtful: false, acknowledged: false }
+      const number = (counts.get(event.bucket) ?? 0) + 1
+      counts.set(event.bucket, number)
+      const ops: Op[] = [
+        { op: 'put', key: itemKey(event.bucket, client, number), value: number },
+        { op: 'delete', key: itemKey(event.bucket, client, number - WINDOW) },
+        { op: 'incr', key: countKey(event.bucket, client), by: 1 },
+      ]
+      this.#history.push(event)
+      for (let lateTries = 0; !event.acknowledged && lateTries < 100; lateTries += Number(this.#stopped)) {
+        const error = await call(event.bucket, (library) =>
+          library.batch(ops, { idempotencyKey: `${client} ${event.bucket} ${number}` }).then(() => {}),
+        )
+        event.doubtful ||= error?.mayHaveApplied ?? false
+        event.acknowledged = !error
+      }
+      if (!event.acknowledged) this.#faults.push(`client ${client} could not write although all faults had ended`)
+    }
+  }
+
+  async #checkEnd(): Promise<void> {
+    const { nodes } = this.cluster
+    for (const node of nodes) {
+      const line = node.output.split('\n').find((each) => /"level":"error"|broke the protocol/.test(each))
+      if (line || !node.isRunning)
+        this.#faults.push(`${node.name} ${node.isRunning ? 'logged' : 'died'}: ${line ?? node.output.slice(-500)}`)
+    }
+    const libraries = nodes.map((node) => this.#client(node))
+    const totals = new Map<string, number>()
+    for (const { kind, bucket, client } of this.#history)
+      if (kind === 'write') totals.set(countKey(bucket, client), (totals.get(countKey(bucket, client)) ?? 0) + 1)
+    const agree = async () => {
+      const states = await Promise.all(
+        libraries.map(async (library) => (await library.list('', { timeout: '30s' })).entries),
+      )
+      const part = (index: number) =>
+        states[0]!.filter(({ key }) => this.#scopeOf(nodes[index]!)?.includes(key[0]!) ?? true)
+      const hasAll = [...totals].every(([key, total]) =>
+        states[0]!.some((entry) => entry.key === key && entry.value === total),
+      )
+      return hasAll && states.every((state, index) => JSON.stringify(state) === JSON.stringify(part(index)))
+    }
+    await until(
+      'every node shows every acknowledged write once, and all show the same',
+      () => sleep(250).then(agree),
+      120_000,
+    ).finally(() => {
+      for (const library of libraries) library.close()
+    })
+  }
+}

@@ -1,0 +1,156 @@
+import { expect, test } from 'vitest'
+import { Refusal } from '#crdt/errors'
+import { formatToken, parseToken } from '#crdt/token'
+import { Failure } from '#daemon/failure'
+import { formatInvite, parseInvite } from '#daemon/network/invite'
+import { formatWatchId, parseWatchId } from '#daemon/watch/id'
+import { operationOf } from '#overlay/entry'
+import { message } from '#overlay/messages'
+import { decode, Malformed, Nicknames } from '#overlay/shape'
+import { Chaos } from './chaos.ts'
+import { Dice } from './random.ts'
+import { randomWrites } from './workload.ts'
+import { World } from './world.ts'
+
+/** MessagePack's heads for huge arrays, maps, strings and extensions, and for odd numbers. */
+const NASTY = [
+  'ddffffffff',
+  'dfffffffff',
+  'dbffffffff',
+  'c6ffffffff',
+  'c9ffffffff01',
+  'd472',
+  'd6ff',
+  'cb7ff8000000000000',
+  'cfffffffffffffffff',
+  'c1',
+  'c0',
+  'ff',
+]
+
+function mutate(dice: Dice, bytes: Uint8Array): Buffer {
+  const at = dice.below(bytes.length)
+  const replace = (count: number, by: Uint8Array) =>
+    Buffer.concat([bytes.subarray(0, at), by, bytes.subarray(at + count)])
+  return dice.pick([
+    () => replace(1, Buffer.of(bytes[at]! ^ (1 << dice.below(8)))),
+    () => replace(1, Buffer.of(dice.below(256))),
+    () => replace(dice.below(2), Buffer.from(dice.pick(NASTY), 'hex')),
+    () => replace(1 + dice.below(8), Buffer.of()),
+    () => replace(bytes.length, Buffer.of()),
+    () => replace(0, bytes.subarray(dice.below(bytes.length))),
+  ])()
+}
+
+function isMalformed(frame: Uint8Array): boolean {
+  const names = new Nicknames()
+  for (let i = 0; i < 200; i++) names.learn('aaaaaaaaaaa')
+  try {
+    const decoded = decode(message, frame, names)
+    if (decoded.kind === 'entries')
+      for (const entry of decoded.entries) if (entry.kind === 'operation') operationOf(entry)
+    return false
+  } catch (error) {
+    if (error instanceof Malformed) return true
+    throw error
+  }
+}
+
+test('the wire decoder takes a mutated frame or calls it malformed, and allocates little for it', async () => {
+  const byKind = new Map<number, Uint8Array[]>()
+  const record = (frame: Uint8Array) => {
+    byKind.set(frame[1]!, [...(byKind.get(frame[1]!) ?? []).slice(-50), Buffer.from(frame)])
+    return frame
+  }
+  await new Chaos(1, {
+    collection: true,
+    sessions: true,
+    cloudlets: true,
+    sabotage: (world) => Object.assign(world.network, { tap: record }),
+  }).run()
+  expect(byKind.size).toBeGreaterThan(25)
+
+  const dice = new Dice(1)
+  const kinds = [...byKind.values()]
+  let [malformed, mostBytes] = [0, 0]
+  for (let round = 0; round < 30_000; round++) {
+    const frame = mutate(dice, dice.pick(dice.pick(kinds)))
+    if (isMalformed(frame)) malformed++
+  }
+  for (const head of NASTY) {
+    const used = () => process.memoryUsage().heapUsed + process.memoryUsage().arrayBuffers
+    const before = used()
+    expect(isMalformed(Buffer.from(`920a${head}`, 'hex'))).toBe(true)
+    mostBytes = Math.max(mostBytes, used() - before)
+  }
+  expect([malformed > 15_000, mostBytes < 2 ** 20, isMalformed(Buffer.alloc(100_000, 0x91))]).toEqual([
+    true,
+    true,
+    true,
+  ])
+})
+
+test('a bad frame closes one link and changes no state', async () => {
+  const world = new World(1, { latencyMs: () => 1 })
+  const [sender, receiver] = await world.grow(3)
+  for (let round = 0; round < 60; round++) {
+    await world.until('all are linked', () => world.up.every((node) => node.status.neighbours.length === 2))
+    let original: Uint8Array | undefined
+    world.network.tap = (frame) => {
+      if (frame.length > (original?.length ?? 0)) original = Buffer.from(frame)
+      return frame
+    }
+    await world.finish(sender!.write(...randomWrites(world.dice), { op: 'put', key: 'k', value: 'x'.repeat(100) }))
+    await world.run(1500)
+    world.network.tap = undefined
+    let bad = mutate(world.dice, original!)
+    while (!isMalformed(bad)) bad = mutate(world.dice, bad)
+
+    const links = [...receiver!.replica.mesh.links]
+    const before = [[...receiver!.replica.store.scan('')], receiver!.replica.store.vector.dots()]
+    ;[...world.network.ends].find((end) => end.host === sender && end.peer.host === receiver)!.send(bad)
+    await world.run(2)
+    expect(links.filter(({ channel }) => !channel.isOpen).map(({ member }) => member.name)).toEqual([sender!.name])
+    expect([[...receiver!.replica.store.scan('')], receiver!.replica.store.vector.dots()]).toEqual(before)
+  }
+  await world.settle()
+})
+
+test.each([1, 2, 3, 4, 5, 6])('seed %i: frames that are well formed but wrong stop no node', async (seed) => {
+  const world = new World(seed, { replica: { logRetentionMs: 1000, tombstoneRetentionMs: 1000 } })
+  const nodes = [...(await world.grow(3)), ...(await world.grow(2, { scope: ['a'] }))]
+  // Such frames may well corrupt data. That is outside the promise, so the checker is not asked.
+  world.network.tap = (frame) => (world.dice.chance(0.03) ? mutate(world.dice, frame) : frame)
+  for (let step = 0; step < 1500; step++) {
+    void world.dice.pick(nodes).write(...randomWrites(world.dice, ['a', 'b']))
+    await world.run(40)
+  }
+  expect(nodes.some((node) => node.logged.join().includes('broke the protocol'))).toBe(true)
+  expect((await world.finish(Promise.all(nodes.map((node) => node.put('a/alive', 'v'))))).every(Boolean)).toBe(true)
+})
+
+const token = { cluster: 'AbCdEfGh', dots: [1, 2, 3].map((seq) => ({ origin: `origin-000${seq}`, seq: seq * 1000 })) }
+const bookmark = { position: 1, fingerprint: 2, jumps: 3, timeMs: 4, view: 5, covered: token.dots }
+
+test.each<[string, string, (text: string) => unknown, new (...rest: any[]) => Error]>([
+  ['token', formatToken(token), parseToken, Refusal],
+  [
+    'invite',
+    formatInvite({ clusterKey: 'ab'.repeat(32), addresses: ['gateway.test:7420', '[::1]:7420'] }),
+    parseInvite,
+    Failure,
+  ],
+  ['watch id', formatWatchId({ token, bookmark }), (text) => parseWatchId(text).token, Refusal],
+])('a mutated %s is refused with a message, or still means the same', (_name, text, parse, refusal) => {
+  const dice = new Dice(1)
+  const meaning = JSON.stringify(parse(text))
+  const outcomes = new Set<string>()
+  for (let round = 0; round < 10_000; round++) {
+    try {
+      outcomes.add(JSON.stringify(parse(mutate(dice, Buffer.from(text)).toString('latin1'))))
+    } catch (error) {
+      outcomes.add(error instanceof refusal ? 'refused' : String(error))
+    }
+  }
+  expect([...outcomes].filter((outcome) => outcome !== meaning)).toEqual(['refused'])
+})
