@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import { Caller, encodeText } from './caller.ts'
+import { Combiner } from './combiner.ts'
 import { CoppiceError } from './errors.ts'
 import { bucketsOf, nodeUrl, readAll, readJson } from './http.ts'
 import type {
@@ -34,6 +35,12 @@ export function connect(options: ConnectOptions): Client {
 /** One session with a cluster. It never goes back in time, whichever node serves it. */
 export class Client {
   readonly #caller: Caller
+  /** Calls without options of their own share requests. */
+  readonly #reads = new Combiner<string, Entry | undefined>((keys) => this.read(keys))
+  readonly #writes = new Combiner<string, WriteResult>(async (calls) => {
+    const result = await this.#write(calls.join(), {})
+    return calls.map(() => result)
+  })
 
   /** Use `connect`. */
   constructor(caller: Caller) {
@@ -51,7 +58,11 @@ export class Client {
   }
 
   /** Resolves to `undefined` for a key, member or field that does not exist. */
-  async get(key: string, { member, field, after, limit, ...options }: GetOptions = {}): Promise<Entry | undefined> {
+  get(key: string, given: GetOptions = {}): Promise<Entry | undefined> {
+    return isPlain(given) ? this.#reads.add(key, 64) : this.#get(key, given)
+  }
+
+  async #get(key: string, { member, field, after, limit, ...options }: GetOptions): Promise<Entry | undefined> {
     const call = {
       method: 'GET',
       path: `/v1/kv/${encodeText(key)}`,
@@ -151,7 +162,12 @@ export class Client {
   }
 
   /** Applies all of `ops` or none, and every node shows them at once. */
-  async batch(ops: readonly Op[], { copies, idempotencyKey, ...options }: WriteOptions = {}): Promise<WriteResult> {
+  async batch(ops: readonly Op[], options: WriteOptions = {}): Promise<WriteResult> {
+    const json = ops.map(opJson).join()
+    return isPlain(options) && ops.length > 0 ? this.#writes.add(json, json.length) : this.#write(json, options)
+  }
+
+  async #write(opsJson: string, { copies, idempotencyKey, ...options }: WriteOptions): Promise<WriteResult> {
     if (idempotencyKey !== undefined && !/^[\x20-\x7e]+$/.test(idempotencyKey)) {
       throw new CoppiceError('invalid', 'An idempotency key is one or more printable ASCII characters. A UUID will do.')
     }
@@ -160,7 +176,7 @@ export class Client {
       path: '/v1/write',
       query: { copies },
       headers: { 'Idempotency-Key': idempotencyKey ?? randomBytes(12).toString('base64url') },
-      body: `{"ops":[${ops.map(opJson).join()}]}`,
+      body: `{"ops":[${opsJson}]}`,
       ...options,
     })
     return reply.code === 'copies_pending' ? { copies: reply.copies, pending: true } : { copies: reply.copies }
@@ -199,4 +215,8 @@ export class Client {
 function absent(error: unknown): undefined {
   if (error instanceof CoppiceError && error.code === 'not_found') return undefined
   throw error
+}
+
+function isPlain(options: object): boolean {
+  return Object.values(options).every((option) => option === undefined)
 }

@@ -4,6 +4,7 @@ import { type AddressInfo, connect, createServer, type Socket } from 'node:net'
 /** Forwards TCP on loopback, and counts the bytes in both directions. */
 export class CountingProxy {
   address = ''
+  target = ''
   bytes = 0
   /** Drops the next reply and breaks its connection, as if it had been lost on the way. */
   loseNextReply = false
@@ -12,6 +13,7 @@ export class CountingProxy {
 
   static async to(target: string): Promise<CountingProxy> {
     const proxy = new CountingProxy()
+    proxy.target = target
     const [host, port] = target.replace('http://', '').split(':')
     proxy.#server.on('connection', (near) => {
       const far = connect(Number(port), host)

@@ -163,6 +163,25 @@ describe('on two nodes', () => {
     expect((await next.list('many/')).entries).toHaveLength(200)
   })
 
+  test('calls that the library combines each keep their own result and atomicity', async () => {
+    const client = cluster.client([a])
+    await client.put('c/text', 'v')
+    const before = (await a.status()).operations.written
+    const calls = Array.from({ length: 100 }, (_, i) =>
+      client.batch([
+        { op: 'put', key: `c/${i}`, value: i },
+        { op: 'incr', key: i === 42 ? 'c/text' : 'c/n', by: 1 },
+      ]),
+    )
+    const outcomes = await Promise.allSettled(calls)
+    expect(outcomes.flatMap((outcome, i) => (outcome.status === 'rejected' ? [[i, outcome.reason.code]] : []))).toEqual(
+      [[42, 'wrong_type']],
+    )
+    expect((await a.status()).operations.written - before).toBeLessThan(50)
+    const reads = await Promise.allSettled(['c/n', 'c/42', '..'].map((key) => client.get(key)))
+    expect(reads).toMatchObject([{ value: { value: 99 } }, { value: undefined }, { reason: { code: 'invalid' } }])
+  })
+
   test('the library retries a write whose reply was lost, and it counts once', async () => {
     const proxy = await CountingProxy.to(a.api)
     onTestFinished(() => proxy.close())

@@ -1,0 +1,267 @@
+/** `npm run bench [-- NAME... --seconds N --peers DIRECTORY]`: two real daemons with default settings. Linux only. */
+import { readFileSync } from 'node:fs'
+import { resolve } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { parseArgs } from 'node:util'
+import { type Cluster, type Node, until } from '../cluster/harness.ts'
+import { CountingProxy } from '../cluster/proxy.ts'
+import { Dice } from '../sim/random.ts'
+import { percentile, round } from '../statistics.ts'
+import { Arrivals, latency, sharedNow, throughput } from './drive.mjs'
+import { key, load, rssMiB, runBenchmarks, value } from './measure.ts'
+import { installPeers, MULTI_WRITER, measurePeer } from './peers/peers.ts'
+
+const { values, positionals } = parseArgs({
+  options: { seconds: { type: 'string', default: '8' }, peers: { type: 'string' } },
+  allowPositionals: true,
+})
+const seconds = Number(values.seconds)
+const BATCHED = { seconds, keysPerCall: 100, inFlight: 16 }
+const SINGLE = { seconds, keysPerCall: 1, inFlight: 256 }
+const dice = new Dice(1)
+const put = (index: number) => ({ op: 'put', key: key(index), value: value(index) })
+const rss = (nodes: Node[], field?: 'VmHWM') => nodes.map((node) => rssMiB(node.process!.pid!, field))
+const results: Record<string, any> = {}
+
+/** Writes are visible on the others once the writer's session can attach there. */
+function pairOf(cluster: Cluster, writer: Node, others: Node[]) {
+  const client = cluster.client([writer])
+  return {
+    window: 50_000,
+    isRemote: true,
+    write: (rows: string[][]) =>
+      rows.length === 1
+        ? client.put(rows[0]![0]!, rows[0]![1]!)
+        : client.batch(rows.map(([key, value]) => ({ op: 'put', key: key!, value: value! }))),
+    async visible() {
+      const headers = { 'Coppice-Session': client.session! }
+      const replies = await Promise.all(
+        others.map((node) => node.http('POST', '/v1/session/attach?timeout=1m', undefined, headers)),
+      )
+      if (replies.some(({ status }) => status !== 200)) throw new Error('a node did not catch up')
+      return sharedNow()
+    },
+  }
+}
+
+async function writes(cluster: Cluster, name: string, shape: typeof BATCHED) {
+  const [first, second] = await cluster.grow(2)
+  results[name] = await throughput(pairOf(cluster, first!, [second!]), shape)
+  const peakMiB = rss([first!, second!], 'VmHWM')
+  return { ...results[name], peakMiB, keysOnSecond: (await second!.http('POST', '/v1/check')).json.keys }
+}
+
+/** Calls per second, with `inFlight` at a time. */
+async function rate(inFlight: number, call: () => Promise<unknown>, forSeconds = seconds): Promise<number> {
+  const end = performance.now() + forSeconds * 1000
+  const work = async () => {
+    let calls = 0
+    for (; performance.now() < end; calls++) await call()
+    return calls
+  }
+  return Math.round(
+    (await Promise.all(Array.from({ length: inFlight }, work))).reduce((sum, calls) => sum + calls) / forSeconds,
+  )
+}
+
+async function loaded(cluster: Cluster, count: number): Promise<[Node, Node]> {
+  const [first, second] = await cluster.grow(2)
+  await load(first!, count, put)
+  await first!.http('POST', '/v1/wait?timeout=2m')
+  return [first!, second!]
+}
+
+/** Ranks from 0, with YCSB's skew of 0.99, by the inverse of the continuous distribution. */
+const zipf = (count: number) => Math.floor((1 + dice.next() * (count ** 0.01 - 1)) ** 100) - 1
+
+async function randomKeys(cluster: Cluster, count: number) {
+  const [first, second] = await loaded(cluster, count)
+  const { perSecond } = await throughput(pairOf(cluster, first, [second]), {
+    ...BATCHED,
+    keyOf: () => key(dice.below(count)),
+  })
+  results[count] = perSecond
+  if (count < 1_000_000) return { perSecond }
+  await first.stop('SIGKILL')
+  const startedAt = performance.now()
+  await until('it serves', async () => (await first.start()).get(key(count - 1)))
+  return {
+    perSecond,
+    ofRateAt100k: round(perSecond / results[100_000], 2),
+    restartSeconds: round((performance.now() - startedAt) / 1000, 2),
+  }
+}
+
+await runBenchmarks(positionals, [], {
+  batched: (cluster) => writes(cluster, 'batched', BATCHED),
+  single: (cluster) => writes(cluster, 'single', SINGLE),
+
+  async latency(cluster) {
+    const nodes = await cluster.grow(2)
+    await sleep(5000)
+    const idleMiB = rss(nodes)
+    const arrivals = new Arrivals()
+    const events = cluster.client([nodes[1]!]).watch()
+    void (async () => {
+      for await (const event of events) if (event.type === 'change') arrivals.add(event.entries.length)
+    })()
+    await until('it is watching', async () => (await nodes[1]!.status()).watchers === 1)
+    results.latency = await latency({ ...pairOf(cluster, nodes[0]!, []), visible: arrivals.visible }, { seconds })
+    return { ...results.latency, idleMiB }
+  },
+
+  async reads(cluster) {
+    const client = cluster.client((await loaded(cluster, 100_000)).slice(0, 1))
+    const mix = (share: number) => () => {
+      const index = (zipf(100_000) * 7919) % 100_000
+      return dice.chance(share) ? client.put(key(index), value(dice.below(4096))) : client.get(key(index))
+    }
+    return {
+      pointReads: await rate(64, () => client.get(key(dice.below(100_000)))),
+      ycsbA: await rate(64, mix(0.5)),
+      ycsbB: await rate(64, mix(0.05)),
+    }
+  },
+
+  /** The same plain requests with and without a token of four dots, in turns. */
+  async session(cluster) {
+    const [node] = await loaded(cluster, 10_000)
+    let token = ''
+    for (let i = 0; i < 3; i++) {
+      await node.stop()
+      await (await node.start()).put(`origin/${i}`, 1)
+    }
+    for (const name of [key(0), 'origin/0', 'origin/1', 'origin/2'])
+      token = (await node.http('GET', `/v1/kv/${name}`, undefined, token ? { 'Coppice-Session': token } : {})).headers[
+        'coppice-session'
+      ]
+    const totals = [0, 0]
+    for (let turn = 0; turn < 22; turn++) {
+      const perSecond = await rate(
+        16,
+        () =>
+          node.http(
+            'GET',
+            `/v1/kv/${key(dice.below(10_000))}`,
+            undefined,
+            turn % 2 ? { 'Coppice-Session': token } : {},
+          ),
+        seconds / 20,
+      )
+      if (turn >= 2) totals[turn % 2]! += perSecond / 10
+    }
+    return {
+      without: Math.round(totals[0]!),
+      withToken: Math.round(totals[1]!),
+      costPercent: round(100 * (1 - totals[1]! / totals[0]!)),
+    }
+  },
+
+  'random-100k': (cluster) => randomKeys(cluster, 100_000),
+  'random-1m': (cluster) => randomKeys(cluster, 1_000_000),
+
+  /** Counted at the socket, in both directions. */
+  async wire(cluster) {
+    const first = await cluster.add()
+    const proxy = await CountingProxy.to((await first.status()).addresses[0]!)
+    await first.stop()
+    await first.start('--listen', proxy.target, '--announce', proxy.address)
+    const second = await cluster.add('--listen', 'none')
+    await cluster.tree()
+    const before = proxy.bytes
+    const { writes: count } = await throughput(pairOf(cluster, first, [second]), { ...BATCHED, seconds: 2, keyOf: key })
+    proxy.close()
+    return { overheadBytes: round((proxy.bytes - before) / count - key(0).length - 100) }
+  },
+
+  async five(cluster) {
+    const nodes = await cluster.grow(5)
+    const runs = nodes.map((node) =>
+      throughput(pairOf(cluster, node, nodes), {
+        ...BATCHED,
+        inFlight: 4,
+        keyOf: (index: number) => `${node.name}/${index}`,
+      }),
+    )
+    const startedAt = performance.now()
+    const total = (await Promise.all(runs)).reduce((sum, { writes: count }) => sum + count, 0)
+    return { perSecondVisibleOnAll: Math.round(total / ((performance.now() - startedAt) / 1000)) }
+  },
+
+  /** strace holds up every sync of every thread, SQLite's too. */
+  async 'slow-disk'(cluster) {
+    const slow = [
+      'strace',
+      '-D',
+      '-f',
+      '--seccomp-bpf',
+      '-o',
+      '/dev/null',
+      '-e',
+      'trace=fsync,fdatasync',
+      '-e',
+      'inject=fsync,fdatasync:delay_exit=50000',
+      process.execPath,
+    ]
+    const first = await cluster.create([], slow).start()
+    const second = await cluster.create([], slow).start('--join', await first.invite())
+    await cluster.tree()
+    const reads: number[] = []
+    const reading = rate(1, async () => {
+      const startedAt = performance.now()
+      await first.get('key/0')
+      reads.push(performance.now() - startedAt)
+      await sleep(10)
+    })
+    const [single] = await Promise.all([throughput(pairOf(cluster, first, [second]), SINGLE), reading])
+    const batched = await throughput(pairOf(cluster, first, [second]), BATCHED)
+    const readMs = { p50: round(percentile(reads, 0.5)), p99: round(percentile(reads, 0.99)) }
+    return {
+      single: single.perSecond,
+      batched: batched.perSecond,
+      readMs,
+      linksLost: /neighbour left/.test(first.output + second.output),
+    }
+  },
+
+  /** All that each of ten idle nodes hands to the kernel, so its sockets' bytes and a little more. */
+  async idle(cluster) {
+    const nodes = await cluster.grow(10)
+    await nodes[0]!.put('k', 'v')
+    await sleep(15_000)
+    const shape = async () =>
+      JSON.stringify(
+        (await cluster.tree()).map(({ neighbours }) =>
+          neighbours.filter(({ link }) => link === 'eager').map(({ id }) => id),
+        ),
+      )
+    const before = await shape()
+    const written = () =>
+      nodes.map((node) => Number(/wchar: (\d+)/.exec(readFileSync(`/proc/${node.process!.pid}/io`, 'utf8'))![1]))
+    const start = written()
+    await sleep(30_000)
+    const bytesPerSecond = written().map((bytes, index) => Math.round((bytes - start[index]!) / 30))
+    return { mostBytesPerSecond: Math.max(...bytesPerSecond), treeUnchanged: before === (await shape()) }
+  },
+})
+
+if (values.peers) {
+  const directory = resolve(values.peers)
+  installPeers(directory)
+  const rows: Record<string, object> = {}
+  for (const store of ['redis', ...MULTI_WRITER]) {
+    const theirs: Record<string, any> = {}
+    for (const measure of ['batched', 'single', 'latency'])
+      theirs[measure] = await measurePeer(directory, store, measure, seconds)
+    const times = (measure: string) => round(results[measure]?.perSecond / theirs[measure].perSecond, 2)
+    rows[store] = {
+      batched: theirs.batched.perSecond,
+      'Coppice, times that': times('batched'),
+      single: theirs.single.perSecond,
+      'Coppice, times this': times('single'),
+      ...theirs.latency,
+      "Coppice's p50, times": round(results.latency?.p50Ms / theirs.latency.p50Ms, 2),
+    }
+  }
+  console.table(rows)
+}
