@@ -1,13 +1,13 @@
 import { hostname } from 'node:os'
 import { dirname, resolve } from 'node:path'
 import { parse as parseToml, TomlError } from 'smol-toml'
-import { quote } from '#crdt/errors'
+import { messageOf, quote } from '#crdt/errors'
 import { toScope } from '#crdt/scope'
 import { type Config, LOG_LEVELS } from '#daemon/config'
 import { Failure } from '#daemon/failure'
 import { type HostPort, isLoopback, isWildcard, parseAddress } from '#daemon/network/address'
 import { DURATION_HINT, parseDuration, parseSize } from '#daemon/units'
-import { readText } from './input.ts'
+import { readSecret, readText } from './input.ts'
 import { defaultDirectory } from './places.ts'
 import { SETTINGS, type Setting, type SettingName, variableOf } from './settings.ts'
 
@@ -75,14 +75,20 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
   const optional = <T>(name: SettingName, kind: Kind<T>): T | undefined => all(name, kind)[0]
   const one = <T>(name: SettingName, kind: Kind<T>): T => all(name, kind)[0] as T
 
+  const fromFile = (name: SettingName): Promise<string> | undefined => {
+    const path = optional(name, anyText)
+    return path === undefined ? undefined : readSecret(path)
+  }
+  const [cert, key] = [await fromFile('tls-cert'), await fromFile('tls-key')]
   const buckets = all('buckets', [(text) => text || undefined, 'names separated by single commas'])
   const config: Config = {
     dir: optional('dir', anyText) ?? defaultDirectory(),
     listen: one('listen', anyText) === 'none' ? undefined : one('listen', listenAddress),
     announce: all('announce', dialAddress).slice(0, 8),
     api: one('api', listenAddress),
-    apiToken: optional('api-token', secret),
-    join: optional('join', anyText),
+    apiToken: optional('api-token', secret) ?? (await fromFile('api-token-file')),
+    tls: cert === undefined && key === undefined ? undefined : await checkTls(cert, key),
+    join: optional('join', anyText) ?? (await fromFile('join-file')),
     peers: all('peer', dialAddress),
     name: optional('name', label) ?? hostname(),
     region: one('region', label),
@@ -100,7 +106,22 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
       'Anybody could use an API that is not on loopback. Set --api-token, or keep --api on 127.0.0.1.',
     )
   }
+  if (config.apiToken !== undefined && !secret[0](config.apiToken))
+    throw new Failure('usage', `The API token must be ${secret[1]}.`)
   return config
+}
+
+async function checkTls(cert: string | undefined, key: string | undefined): Promise<Config['tls']> {
+  if (cert === undefined || key === undefined) throw new Failure('usage', 'TLS needs both --tls-cert and --tls-key.')
+  try {
+    ;(await import('node:tls')).createSecureContext({ cert, key })
+    return { cert, key }
+  } catch (error) {
+    throw new Failure(
+      'usage',
+      `--tls-cert and --tls-key must be a PEM certificate and its own unencrypted key (${messageOf(error)}).`,
+    )
+  }
 }
 
 async function readConfigFile(path: string): Promise<Flags> {
@@ -128,7 +149,7 @@ async function readConfigFile(path: string): Promise<Flags> {
       throw new Failure('usage', `"${given}" in ${path} must be text in quotes.`)
     flags[name as SettingName] = [value]
       .flat()
-      .map((item) => (name === 'dir' ? resolve(dirname(path), String(item)) : String(item)))
+      .map((item) => (/^dir$|^tls-|-file$/.test(name) ? resolve(dirname(path), String(item)) : String(item)))
   }
   return flags
 }

@@ -25,7 +25,7 @@ export async function runDemo(keep: boolean): Promise<void> {
     if (!keep) return await print('\nDone. Add --keep to leave the nodes running.')
     await step('The nodes stay up until Ctrl-C')
     await print(indent(table(nodes.map(({ name, api }) => [name, api]))))
-    await print(`\nTry: npx coppice list --api ${nodes[0]?.api}`)
+    await print(`\nDashboard: ${nodes[0]?.api}/\nTry: npx coppice peers --tree --api ${nodes[0]?.api}`)
     await until('every node has stopped', () => !nodes.some((node) => node.isRunning), Number.POSITIVE_INFINITY)
   } finally {
     await Promise.all(nodes.map((node) => node.stop()))

@@ -62,6 +62,12 @@ export async function readText(path: string, limitBytes: number): Promise<string
   }
 }
 
+export async function readSecret(path: string): Promise<string> {
+  const text = (await readText(path, 2 ** 20)).trim()
+  if (text === '') throw new Failure('usage', `${inputName(path)} is empty. Put the secret in it.`)
+  return text
+}
+
 export function inputName(path: string): string {
   return path === '-' ? 'The input' : path
 }

@@ -1,5 +1,6 @@
 import type { Command } from 'commander'
 import { isLoopback, parseAddress } from '#daemon/network/address'
+import type { Topology } from '#daemon/replica/survey'
 import type { CatchUp, Status } from '#daemon/status'
 import { formatSize } from '#daemon/units'
 import { addCloudletCommands } from './cloudlet-commands.ts'
@@ -7,6 +8,7 @@ import { warn } from './exit.ts'
 import { print, printJson, table } from './output.ts'
 import { addRecoveryCommands } from './recovery-commands.ts'
 import { type CommonFlags, clientCommand, fetchStatus, withNode } from './target.ts'
+import { drawTree } from './tree.ts'
 
 export function addNodeCommands(program: Command): void {
   clientCommand(program, 'invite', 'print the line that lets another device join; keep it secret').action(invite)
@@ -16,22 +18,25 @@ export function addNodeCommands(program: Command): void {
     await (flags.json ? printJson(status) : print(describe(status)))
   })
 
-  clientCommand(program, 'peers', "list the node's neighbours").action(async (flags: CommonFlags) => {
-    const { neighbours, warnings } = await fetchStatus(flags)
-    if (flags.json) return printJson(neighbours)
-    if (neighbours.length === 0) {
-      const isolation = warnings.find(({ code }) => code === 'isolated')?.detail
-      return warn(isolation ?? 'This node has no neighbours. "coppice invite" lets another device join.')
-    }
-    const rows = neighbours.map(({ id, name, link, relation, rttMs, addresses }) => [
-      id,
-      name,
-      relation === 'peer' ? link : `${link} ${relation}`,
-      rttMs === null ? '' : `${rttMs} ms`,
-      addresses[0] ?? 'dials out only',
-    ])
-    return print(table([['ID', 'NAME', 'LINK', 'ROUND TRIP', 'ADDRESS'], ...rows]))
-  })
+  clientCommand(program, 'peers', "list the node's neighbours")
+    .option('--tree', 'draw the tree of the whole cluster')
+    .action(async (flags: CommonFlags & { tree?: boolean }) => {
+      if (flags.tree) return showTree(flags)
+      const { neighbours, warnings } = await fetchStatus(flags)
+      if (flags.json) return printJson(neighbours)
+      if (neighbours.length === 0) {
+        const isolation = warnings.find(({ code }) => code === 'isolated')?.detail
+        return warn(isolation ?? 'This node has no neighbours. "coppice invite" lets another device join.')
+      }
+      const rows = neighbours.map(({ id, name, link, relation, rttMs, addresses }) => [
+        id,
+        name,
+        relation === 'peer' ? link : `${link} ${relation}`,
+        rttMs === null ? '' : `${rttMs} ms`,
+        addresses[0] ?? 'dials out only',
+      ])
+      return print(table([['ID', 'NAME', 'LINK', 'ROUND TRIP', 'ADDRESS'], ...rows]))
+    })
 
   clientCommand(
     program,
@@ -57,6 +62,14 @@ async function invite(flags: CommonFlags): Promise<void> {
     )
   }
   await (flags.json ? printJson(reply) : print(reply.invite))
+}
+
+async function showTree(flags: CommonFlags): Promise<void> {
+  const topology = await withNode(flags, ({ caller }) =>
+    caller.json<Topology>({ method: 'GET', path: '/v1/cluster', local: true }),
+  )
+  await (flags.json ? printJson(topology) : print(drawTree(topology.nodes)))
+  if (!topology.complete) warn('Some nodes did not answer in time, and are left out.')
 }
 
 function describe(status: Status): string {

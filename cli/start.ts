@@ -32,6 +32,8 @@ export function addStartCommand(program: Command): void {
 
 async function run(flags: Flags): Promise<void> {
   const config = await (await import('./config.ts')).loadConfig(flags, process.env)
+  // SQLite makes its files with the default mode.
+  process.umask(0o077)
   const stopAsked = new Promise((resolve) => {
     for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, resolve)
   })

@@ -63,7 +63,7 @@ function exportEntries(prefix: string | undefined, flags: CommonFlags): Promise<
         { method: 'GET', path: '/v1/kv', query: { prefix, after, limit: 5000 } },
         async (reply, node) => String(await readAll(node, reply)),
       )
-      const page = parseJson(text, 1024, undefined, Number.POSITIVE_INFINITY) as Page
+      const page = parseJson(text, 1024, undefined, () => true) as Page
       const lines: string[] = []
       for (const entry of page.entries) {
         const saved = entry.type === 'document' ? await client.docLoad(entry.key) : undefined

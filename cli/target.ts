@@ -5,10 +5,10 @@ import { Client } from '#daemon/client/client'
 import { CoppiceError } from '#daemon/client/errors'
 import { Session } from '#daemon/client/session'
 import type { Status } from '#daemon/status'
-import { readRunning } from '#daemon/storage/layout'
+import { type Running, readRunning } from '#daemon/storage/layout'
 import { DURATION_HINT, parseDuration } from '#daemon/units'
 import { warn } from './exit.ts'
-import { fileFailure } from './input.ts'
+import { fileFailure, readSecret } from './input.ts'
 import { DEFAULT_API, defaultDirectory } from './places.ts'
 import { clusterOf, SessionFile } from './session-file.ts'
 
@@ -17,6 +17,8 @@ export interface CommonFlags {
   readonly session?: string
   readonly api?: string
   readonly apiToken?: string
+  readonly apiTokenFile?: string
+  readonly ca?: string
   readonly timeout?: number
   readonly json?: boolean
 }
@@ -54,6 +56,8 @@ export function clientCommand(
     .option('--dir <directory>', 'use the node that runs in this data directory (env: COPPICE_DIR)')
     .addOption(new Option('--api <url>', 'use the node at this address (env: COPPICE_API)').conflicts('dir'))
     .addOption(new Option('--api-token <token>', "the node's API token").env('COPPICE_API_TOKEN'))
+    .addOption(new Option('--api-token-file <file>', 'the same, from a file').env('COPPICE_API_TOKEN_FILE'))
+    .addOption(new Option('--ca <file>', 'PEM certificates to trust for an https address').env('COPPICE_CA'))
     .addOption(new Option('--session <name>', 'use this session in place of the default one').env('COPPICE_SESSION'))
     .option('--timeout <duration>', 'how long the node may wait (default: 5s)', duration)
     .option('--json', 'print JSON')
@@ -66,13 +70,16 @@ export function namedDirectory(flags: CommonFlags): string | undefined {
 }
 
 export async function withNode<T>(flags: CommonFlags, work: (connection: Connection) => Promise<T>): Promise<T> {
-  const { api, token, id, unlisted } = findNode(flags)
-  const caller = new Caller({
-    nodes: [api],
-    token: unlisted ? undefined : flags.apiToken || token,
-    timeout: flags.timeout,
-    retryFor: 0,
-  })
+  const { api, token, id, certificate, unlisted } = findNode(flags)
+  const given = flags.apiToken || (flags.apiTokenFile ? await readSecret(flags.apiTokenFile) : token)
+  // The node's own directory vouches for its certificate, whatever name that bears.
+  const trust = certificate
+    ? { ca: certificate, allowPartialTrustChain: true, checkServerIdentity: () => undefined }
+    : { ca: flags.ca ? await readSecret(flags.ca) : undefined }
+  const caller = new Caller(
+    { nodes: [api], token: unlisted ? undefined : given, timeout: flags.timeout, retryFor: 0 },
+    trust,
+  )
   // The node may have been killed, and another have taken its port.
   if (id) caller.expectedIds.set(caller.current, id)
   try {
@@ -142,14 +149,14 @@ async function save(file: SessionFile, opened: Session, token: string, moved: st
   }
 }
 
-function findNode(flags: CommonFlags): { api: string; token?: string | undefined; id?: string; unlisted?: boolean } {
+function findNode(flags: CommonFlags): Partial<Running> & { api: string; unlisted?: boolean } {
   const named = namedDirectory(flags)
   const api = flags.api ?? (named ? undefined : process.env.COPPICE_API)
   if (api) return { api }
   const saved = named ? undefined : sessionFile(flags).read()
   if (saved?.node) return { api: saved.node, unlisted: !saved.named }
   const directory = named ?? defaultDirectory()
-  let running: ReturnType<typeof readRunning>
+  let running: Running | undefined
   try {
     running = readRunning(directory)
   } catch (error) {

@@ -11,6 +11,8 @@ export interface Config extends Retention {
   readonly announce: readonly HostPort[]
   readonly api: HostPort
   readonly apiToken: string | undefined
+  /** In PEM. */
+  readonly tls: { readonly cert: string; readonly key: string } | undefined
   readonly join: string | undefined
   readonly peers: readonly HostPort[]
   readonly name: string

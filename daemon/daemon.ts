@@ -1,4 +1,3 @@
-import { createHash } from 'node:crypto'
 import { keyOf } from '#crdt/cell-id'
 import { messageOf, quote, Refusal } from '#crdt/errors'
 import { HOW_TO_RECOVER } from '#crdt/rows'
@@ -7,10 +6,12 @@ import { ApiServer } from './api/server.ts'
 import type { Services } from './api/services.ts'
 import type { Config } from './config.ts'
 import { isAutomergeLoaded } from './documents/automerge.ts'
-import { Failure } from './failure.ts'
-import { formatAddress, type HostPort, isLoopback, isWildcard, parseAddress, reachableAt } from './network/address.ts'
+import { chooseManifest, clusterTag } from './identity.ts'
+import { Metrics } from './metrics.ts'
+import { formatAddress, isWildcard, reachableAt } from './network/address.ts'
 import { formatInvite, parseInvite } from './network/invite.ts'
 import { Libp2pNetwork } from './network/libp2p-network.ts'
+import { cannotListen, publicApi } from './network/listening.ts'
 import type { Logger } from './replica/environment.ts'
 import { Host } from './replica/host.ts'
 import type { Replica } from './replica/replica.ts'
@@ -19,12 +20,15 @@ import { makeBackup } from './storage/backup.ts'
 import { type CheckReport, checkStorage } from './storage/check.ts'
 import { DataDirectory, type DiskStorage } from './storage/directory.ts'
 import { explainToUser } from './storage/disk.ts'
-import { type Manifest, newManifest, newNodeId } from './storage/manifest.ts'
+import type { Manifest } from './storage/manifest.ts'
 import { newId, SystemClock } from './system.ts'
+import { formatSize } from './units.ts'
 import { VERSION } from './version.ts'
 import { Watches } from './watch/watches.ts'
 
-const SAVE_CONTACTS_MS = 500
+const UPKEEP_MS = 500
+/** The disk is low under the first size, or under the share while that is under the second. */
+const LOW_DISK = { bytes: 64 * 2 ** 20, share: 0.05, atMostBytes: 2 ** 30 }
 
 interface Parts {
   readonly directory: DataDirectory
@@ -40,6 +44,7 @@ export class Daemon implements Services {
   /** Of the present replica. */
   watches!: Watches
   readonly cluster: string
+  readonly metrics = new Metrics()
   readonly #exit = Promise.withResolvers<void>()
   readonly #clock = new SystemClock()
   readonly #storage: DiskStorage
@@ -50,7 +55,7 @@ export class Daemon implements Services {
   static async start(config: Config, logger: Logger): Promise<Daemon> {
     const invite = config.join === undefined ? undefined : parseInvite(config.join)
     const directory = new DataDirectory(config.dir)
-    const api = new ApiServer(config.apiToken, logger)
+    const api = new ApiServer(config, logger)
     let network: Libp2pNetwork | undefined
     try {
       const manifest = chooseManifest(directory, invite, config)
@@ -63,7 +68,7 @@ export class Daemon implements Services {
         directory,
         manifest,
         api,
-        apiUrl: `http://${formatAddress({ host, port })}`,
+        apiUrl: `${config.tls ? 'https' : 'http'}://${formatAddress({ host, port })}`,
         network,
       })
     } catch (error) {
@@ -79,7 +84,7 @@ export class Daemon implements Services {
     private readonly parts: Parts,
   ) {
     const { directory, manifest, api, apiUrl, network } = parts
-    this.cluster = createHash('sha256').update(`cluster tag ${manifest.clusterKey}`).digest('base64url').slice(0, 8)
+    this.cluster = clusterTag(manifest)
     directory.saveManifest(manifest)
     this.#storage = directory.openStorage()
     const listening =
@@ -98,6 +103,7 @@ export class Daemon implements Services {
       },
       (replica) => {
         this.watches = new Watches(replica, this.cluster)
+        replica.observers.add((draft, elapsedMs) => draft && this.metrics.commits.observe(elapsedMs / 1000))
       },
     )
     this.#storage.cells.onDamage = (id) =>
@@ -119,10 +125,16 @@ export class Daemon implements Services {
       this.replica.warnings.raise('buckets_ignored', `--buckets counts only at a first start. This node ${stored}.`)
     }
 
-    directory.saveRunning({ id: manifest.id, pid: process.pid, api: apiUrl, token: config.apiToken })
+    directory.saveRunning({
+      id: manifest.id,
+      pid: process.pid,
+      api: apiUrl,
+      token: config.apiToken,
+      certificate: config.tls?.cert,
+    })
     this.host.start()
     api.serve(this)
-    this.#keepContactsSaved()
+    this.#upkeep()
     logger.info(
       {
         id: manifest.id,
@@ -148,8 +160,6 @@ export class Daemon implements Services {
   exit(): void {
     this.#exit.resolve()
   }
-
-  attached(_waitedMs: number): void {}
 
   status(): Status {
     return {
@@ -209,10 +219,22 @@ export class Daemon implements Services {
     this.logger.info({}, 'stopped')
   }
 
-  #keepContactsSaved(): void {
+  #upkeep(): void {
     if (this.#stopped) return
     this.#saveContacts()
-    this.#clock.after(SAVE_CONTACTS_MS, () => this.#keepContactsSaved())
+    this.#checkDisk()
+    this.#clock.after(UPKEEP_MS, () => this.#upkeep())
+  }
+
+  #checkDisk(): void {
+    const { freeBytes, totalBytes } = this.parts.directory.space()
+    if (freeBytes >= Math.max(LOW_DISK.bytes, Math.min(LOW_DISK.atMostBytes, totalBytes * LOW_DISK.share)))
+      this.replica.warnings.clear('low_disk')
+    else
+      this.replica.warnings.raise(
+        'low_disk',
+        `The disk has ${formatSize(freeBytes)} left. Free some space, or lower --log-max-size.`,
+      )
   }
 
   #saveContacts(): void {
@@ -224,55 +246,5 @@ export class Daemon implements Services {
     this.parts.directory.saveContacts(contacts).catch((error) => {
       this.logger.debug({ cause: messageOf(error) }, 'could not save the peers')
     })
-  }
-}
-
-function chooseManifest(
-  directory: DataDirectory,
-  invite: ReturnType<typeof parseInvite> | undefined,
-  { newIdentity, buckets }: Config,
-): Manifest {
-  const stored = directory.manifest
-  if (!stored) return { ...newManifest(invite?.clusterKey, invite?.addresses), buckets: buckets && [...buckets] }
-  // A node whose invite never worked may try another. Any other would pour its data into a strange cluster.
-  const neverJoined = stored.seeds.length > 0 && !directory.hasMetPeers
-  if (invite && invite.clusterKey !== stored.clusterKey && !neverJoined) {
-    throw new Failure(
-      'usage',
-      `That invite is for another cluster than the one that ${directory.path} belongs to. Leave out --join, or use a new --dir.`,
-    )
-  }
-  return {
-    ...stored,
-    ...(invite && { clusterKey: invite.clusterKey, seeds: [...invite.addresses] }),
-    ...(newIdentity && { id: newNodeId() }),
-  }
-}
-
-/** The URL that other nodes may point clients to. One on loopback only helps if the peers are there too. */
-function publicApi(api: HostPort, url: string, addresses: readonly string[]): string | undefined {
-  const hosts = addresses.flatMap((address) => parseAddress(address)?.host ?? [])
-  if (isLoopback(api.host)) return hosts.length > 0 && hosts.every(isLoopback) ? url : undefined
-  const { protocol, port } = new URL(url)
-  const host = isWildcard(api.host) ? (hosts.find((each) => !isLoopback(each)) ?? reachableAt(api)[0]?.host) : api.host
-  return host && `${protocol}//${formatAddress({ host, port: Number(port || api.port) })}`
-}
-
-function cannotListen(flag: string, address: HostPort | undefined): (error: unknown) => never {
-  return (error) => {
-    if (!address) throw error
-    // libp2p passes on the system's code only inside its message.
-    const causes: Record<string, string> = {
-      EADDRINUSE: 'the port is already in use',
-      EADDRNOTAVAIL: 'this machine has no such address',
-      EACCES: 'the port needs privileges',
-      ENOTFOUND: 'that name is unknown',
-    }
-    const text = messageOf(error)
-    const cause = Object.entries(causes).find(([code]) => text.includes(code))?.[1] ?? text.split('\n')[0]
-    throw new Failure(
-      'other',
-      `Cannot listen on ${formatAddress(address)}: ${cause}. Choose another with ${flag} HOST:PORT.`,
-    )
   }
 }

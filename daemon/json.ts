@@ -2,7 +2,7 @@ import { messageOf, Refusal } from '#crdt/errors'
 import { MAX_VALUE_DEPTH } from '#crdt/value'
 
 /** Each array or object costs some 50 bytes of memory for 3 of text. */
-const MAX_CONTAINERS = 2 ** 21
+export const MAX_CONTAINERS = 1_500_000
 const NUMBER = /-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?/y
 
 /**
@@ -32,9 +32,9 @@ export function parseJson(
   text: string,
   envelopeDepth = 0,
   exact: (digits: string) => unknown = (digits) => new ExactNumber(digits),
-  maxContainers = MAX_CONTAINERS,
+  affords = (containers: number): boolean => containers <= MAX_CONTAINERS,
 ): unknown {
-  const spans = findInexactNumbers(text, MAX_VALUE_DEPTH + envelopeDepth, maxContainers)
+  const spans = findInexactNumbers(text, MAX_VALUE_DEPTH + envelopeDepth, affords)
   let value: unknown
   try {
     value = JSON.parse(text)
@@ -85,7 +85,7 @@ export function stringifyJson(value: unknown, indent?: number): string {
 function findInexactNumbers(
   text: string,
   maxDepth: number,
-  maxContainers: number,
+  affords: (containers: number) => boolean,
 ): Array<[start: number, end: number]> {
   const spans: Array<[number, number]> = []
   let depth = 0
@@ -98,9 +98,7 @@ function findInexactNumbers(
       if (++depth > maxDepth) {
         throw new Refusal('too_large', `A value is nested more than ${MAX_VALUE_DEPTH} levels deep. Flatten it.`)
       }
-      if (++containers > maxContainers) {
-        throw new Refusal('too_large', `This JSON has more than ${maxContainers} arrays and objects. Split it.`)
-      }
+      containers++
     } else if (char === ']' || char === '}') {
       depth--
     } else if (char === '-' || (char >= '0' && char <= '9')) {
@@ -110,7 +108,8 @@ function findInexactNumbers(
       at += digits.length - 1
     }
   }
-  return spans
+  if (affords(containers)) return spans
+  throw new Refusal('too_large', `This JSON has more than ${MAX_CONTAINERS} arrays and objects. Split it.`)
 }
 
 function closingQuote(text: string, opening: number): number {

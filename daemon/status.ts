@@ -48,6 +48,8 @@ export interface ReplicaStatus {
   readonly operations: { readonly written: number; readonly received: number; readonly duplicates: number }
   /** Made by this node, as broker or for its own sessions. They count as written operations too. */
   readonly stamps: number
+  /** Feeds that have caught this node up from their logs. */
+  readonly syncs: number
   readonly diffs: { readonly sent: number; readonly merged: number; readonly serving: number; readonly waiting: number }
   /** `null` unless a link is syncing or a diff is under way. */
   readonly catchUp: CatchUp | null
@@ -94,6 +96,7 @@ export function replicaStatus(replica: Replica): ReplicaStatus {
     traffic: { ...replica.traffic },
     operations: { written: store.vector.get(replica.writer.origin), ...replica.operations },
     stamps: replica.stamper.made,
+    syncs: mesh.grafts.syncs,
     diffs: { sent: mesh.diffSender.sent, merged: mesh.diffReceiver.merged, ...mesh.diffSender.load },
     catchUp: syncing ? { behind: mesh.behind(), diff } : null,
     warnings: replica.warnings.list(),

@@ -34,6 +34,8 @@ interface Source {
  * tree fails to bring. Only one neighbour at a time catches us up, since the others would send the same.
  */
 export class Grafts {
+  /** How many feeds have caught us up. */
+  syncs = 0
   readonly #sources = new Map<PeerId, Source>()
 
   constructor(
@@ -64,6 +66,7 @@ export class Grafts {
   synced(peer: PeerId): void {
     const source = this.#sources.get(peer)
     if (source?.state !== 'syncing') return
+    this.syncs++
     source.state = 'eager'
     source.rescuing = false
   }

@@ -1,4 +1,5 @@
 import { entry } from './entry.ts'
+import { report } from './report.ts'
 import {
   bool,
   bytes,
@@ -122,6 +123,10 @@ export const message = union({
   delivered: { vector },
   /** Within a group: for each origin that a rejoin has renamed, the number of that rejoin. */
   givenUp: { dots: vector },
+
+  // Somebody is looking at the cluster. Reports retrace the survey's path.
+  survey: { id: shortText },
+  report: { id: shortText, report },
 })
 
 export type Message = TypeOf<typeof message>

@@ -1,16 +1,14 @@
 import type { IncomingMessage } from 'node:http'
 import { quote, Refusal } from '#crdt/errors'
+import { MAX_CONTAINERS, parseJson } from '../json.ts'
 import { formatSize } from '../units.ts'
+import { charge, SMALL_BYTES } from './budget.ts'
 
 export const MAX_WRITE_BYTES = 16 * 2 ** 20
-/** The bodies of all requests in progress. Parsing one takes a few times its size again. */
-const BUDGET_BYTES = 48 * 2 ** 20
 /** A body that brings nothing for this long is given up. */
 const STALL_MS = 10_000
 
-let heldBytes = 0
-
-/** Reads a request's body. It counts against one shared budget until the request has had its answer. */
+/** Reads a request's body. It counts against the budget until the request has had its answer. */
 export function readBody(incoming: IncomingMessage, limitBytes: number, what: 'value' | 'request'): Promise<Buffer> {
   const tooLarge = (): Refusal =>
     new Refusal(
@@ -26,7 +24,7 @@ export function readBody(incoming: IncomingMessage, limitBytes: number, what: 'v
       () => refuse(new Refusal('invalid', 'The body stopped coming. Send it again.')),
       STALL_MS,
     )
-    const refuse = (refusal: Refusal): void => {
+    const refuse = (refusal: unknown): void => {
       clearTimeout(stalled)
       incoming.off('data', take)
       chunks.length = 0
@@ -36,11 +34,11 @@ export function readBody(incoming: IncomingMessage, limitBytes: number, what: 'v
       stalled.refresh()
       chunks.push(chunk)
       size += chunk.length
-      heldBytes += chunk.length
-      held.set(incoming, size)
-      if (size > limitBytes) refuse(tooLarge())
-      else if (heldBytes > BUDGET_BYTES) {
-        refuse(new Refusal('overloaded', 'Too many large requests are in progress on this node. Retry shortly.'))
+      try {
+        if (size > limitBytes) throw tooLarge()
+        charge(incoming, chunk.length)
+      } catch (refusal) {
+        refuse(refusal)
       }
     }
     incoming.on('data', take)
@@ -50,14 +48,6 @@ export function readBody(incoming: IncomingMessage, limitBytes: number, what: 'v
       resolve(chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks))
     })
   })
-}
-
-const held = new WeakMap<IncomingMessage, number>()
-
-/** The request has had its answer. */
-export function releaseBody(incoming: IncomingMessage): void {
-  heldBytes -= held.get(incoming) ?? 0
-  held.delete(incoming)
 }
 
 const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
@@ -74,7 +64,12 @@ export function bodyText(body: Uint8Array, contentType = ''): string {
   }
 }
 
-export function jsonText(body: Uint8Array, contentType?: string): string {
-  const text = bodyText(body, contentType)
-  return text.startsWith('\ufeff') ? text.slice(1) : text
+/** `envelopeDepth` is how many levels lie above the user's values. */
+export function bodyJson(incoming: IncomingMessage, body: Uint8Array, envelopeDepth = 0): unknown {
+  const text = bodyText(body, incoming.headers['content-type']).replace(/^\ufeff/, '')
+  // Parsed, an array or object takes some twenty times the room of its text.
+  return parseJson(text, envelopeDepth, undefined, (containers) => {
+    if (body.length > SMALL_BYTES) charge(incoming, body.length + 64 * containers)
+    return containers <= MAX_CONTAINERS
+  })
 }

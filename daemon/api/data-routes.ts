@@ -5,9 +5,9 @@ import { checkKey, checkPrefix } from '#crdt/key'
 import type { KeyEntry } from '#crdt/read'
 import { Json, MAX_VALUE_BYTES, type Value } from '#crdt/value'
 import { entryJson, viewJson } from '../entry-json.ts'
-import { parseJson } from '../json.ts'
 import { formatSize } from '../units.ts'
-import { bodyText, jsonText, readBody } from './body.ts'
+import { bodyJson, bodyText, readBody } from './body.ts'
+import * as replies from './replies.ts'
 import { type Reply, type Route, route } from './route.ts'
 import { count, flag, MAX_OPS, MAX_PAGE, opSchema, toValue, toWrite, ttl } from './schemas.ts'
 import { SessionCall, sessionQuery, writeQuery } from './session.ts'
@@ -22,6 +22,8 @@ export const dataRoutes: Route[] = [
     method: 'GET',
     path: '/v1/kv',
     summary: 'List entries in UTF-8 byte order',
+    headers: ['Coppice-Session'],
+    reply: replies.page,
     query: z.object({ prefix: z.optional(z.string()), ...page, ...sessionQuery }),
     async handle(request, services) {
       const { prefix = '', after, limit = DEFAULT_PAGE } = request.query
@@ -36,6 +38,8 @@ export const dataRoutes: Route[] = [
     method: 'GET',
     path: '/v1/kv/{key}',
     summary: 'Read one key, or part of a set or map',
+    headers: ['Coppice-Session'],
+    reply: replies.entry,
     query: z.object({
       raw: flag,
       member: z.optional(z.string()),
@@ -56,6 +60,8 @@ export const dataRoutes: Route[] = [
     method: 'GET',
     path: '/v1/docs/{key}',
     summary: 'A document, as the bytes that Automerge.load takes',
+    headers: ['Coppice-Session'],
+    replyType: 'application/octet-stream',
     query: z.object(sessionQuery),
     async handle(request, services) {
       const { key } = request
@@ -72,6 +78,9 @@ export const dataRoutes: Route[] = [
     method: 'PUT',
     path: '/v1/kv/{key}',
     summary: 'Write a register: JSON, bytes (application/octet-stream), or otherwise text',
+    headers: ['Coppice-Session', 'Idempotency-Key'],
+    reply: replies.written,
+    bodyTypes: ['application/json', 'application/octet-stream', 'text/plain'],
     query: z.object({ ttl: z.optional(ttl), ...writeQuery }),
     async handle(request, services) {
       const { key, incoming } = request
@@ -91,6 +100,8 @@ export const dataRoutes: Route[] = [
     method: 'DELETE',
     path: '/v1/kv/{key}',
     summary: 'Delete a key of any type',
+    headers: ['Coppice-Session', 'Idempotency-Key'],
+    reply: replies.written,
     query: z.object(writeQuery),
     handle: (request, services) =>
       new SessionCall(request, services).write([{ op: 'delete', key: request.key }], ['delete', request.key]),
@@ -99,6 +110,8 @@ export const dataRoutes: Route[] = [
     method: 'POST',
     path: '/v1/write',
     summary: 'Apply a batch, atomically on every node',
+    headers: ['Coppice-Session', 'Idempotency-Key'],
+    reply: replies.written,
     query: z.object(writeQuery),
     body: z.object({ ops: z.array(opSchema).check(z.maxLength(MAX_OPS)) }),
     handle: (request, services) =>
@@ -108,6 +121,8 @@ export const dataRoutes: Route[] = [
     method: 'POST',
     path: '/v1/read',
     summary: 'Read several keys from one causal cut',
+    headers: ['Coppice-Session'],
+    reply: replies.entries,
     query: z.object(sessionQuery),
     body: z.object({ keys: z.array(z.string()).check(z.maxLength(MAX_PAGE)) }),
     async handle(request, services) {
@@ -129,8 +144,7 @@ async function readValue(incoming: IncomingMessage): Promise<Value> {
   const body = await readBody(incoming, MAX_VALUE_BYTES, 'value')
   const contentType = incoming.headers['content-type'] ?? ''
   if (/^application\/octet-stream\s*(;|$)/i.test(contentType)) return new Uint8Array(body)
-  if (/^application\/([\w.-]+\+)?json\s*(;|$)/i.test(contentType))
-    return toValue(parseJson(jsonText(body, contentType)))
+  if (/^application\/([\w.-]+\+)?json\s*(;|$)/i.test(contentType)) return toValue(bodyJson(incoming, body))
   return bodyText(body, contentType)
 }
 

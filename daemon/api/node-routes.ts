@@ -18,6 +18,22 @@ export const nodeRoutes: Route[] = [
     handle: (_request, services) => json(services.status()),
   }),
   route({
+    method: 'GET',
+    path: '/v1/cluster',
+    summary: "Every node's links, roles, lag, traffic and log size, gathered now",
+    handle: async (_request, { replica }) => json(await replica.mesh.survey.gather()),
+  }),
+  route({
+    method: 'GET',
+    path: '/metrics',
+    summary: 'Metrics for Prometheus',
+    replyType: 'text/plain',
+    handle: async (_request, services) => ({
+      type: 'text/plain; version=0.0.4; charset=utf-8',
+      body: await services.metrics.render(services.status()),
+    }),
+  }),
+  route({
     method: 'POST',
     path: '/v1/invite',
     summary: 'An invite for another device. It holds the cluster key',
@@ -27,6 +43,7 @@ export const nodeRoutes: Route[] = [
     method: 'POST',
     path: '/v1/backup',
     summary: 'A consistent backup, for "coppice restore". It holds the cluster key',
+    replyType: 'application/octet-stream',
     handle: async (_request, services) => ({ type: 'application/octet-stream', body: await services.backup() }),
   }),
   route({

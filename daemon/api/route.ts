@@ -29,6 +29,11 @@ export interface Route<Query = unknown, Body = unknown> {
   readonly query?: z.ZodMiniType<Query>
   /** For a JSON body. A handler reads any other kind itself. */
   readonly body?: z.ZodMiniType<Body>
+  readonly bodyTypes?: readonly string[]
+  readonly headers?: ReadonlyArray<'Coppice-Session' | 'Idempotency-Key' | 'Last-Event-ID'>
+  /** For the description. JSON unless stated. */
+  readonly replyType?: string
+  readonly reply?: () => z.ZodMiniType
   /** Served without a token. */
   readonly open?: boolean
   handle(request: Request<Query, Body>, services: Services): Reply | Promise<Reply>

@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { createServer, type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from 'node:http'
+import { createServer as createSecureServer } from 'node:https'
 import type { AddressInfo } from 'node:net'
 import { pipeline } from 'node:stream/promises'
 import { getRequestListener, type HttpBindings } from '@hono/node-server'
@@ -7,25 +8,37 @@ import { RESPONSE_ALREADY_SENT } from '@hono/node-server/utils/response'
 import { Hono } from 'hono'
 import { ERROR_STATUS, quote, Refusal } from '#crdt/errors'
 import { checkKey } from '#crdt/key'
-import { parseJson } from '../json.ts'
+import type { Config } from '../config.ts'
 import type { HostPort } from '../network/address.ts'
 import type { Logger } from '../replica/environment.ts'
 import { Access } from './access.ts'
-import { jsonText, MAX_WRITE_BYTES, readBody, releaseBody } from './body.ts'
+import { bodyJson, MAX_WRITE_BYTES, readBody } from './body.ts'
+import { charge, release, SMALL_BYTES } from './budget.ts'
+import { dashboardPage, dashboardRoutes } from './dashboard-routes.ts'
 import { dataRoutes } from './data-routes.ts'
 import { nodeRoutes } from './node-routes.ts'
-import type { Reply, Route } from './route.ts'
+import { openApi } from './openapi.ts'
+import { json, type Reply, type Route } from './route.ts'
 import { validate } from './schemas.ts'
 import { scopeRoutes } from './scope-routes.ts'
 import type { Services } from './services.ts'
 import { sessionRoutes } from './session-routes.ts'
 import { watchRoute } from './watch-route.ts'
 
-export const routes: readonly Route[] = [...dataRoutes, watchRoute, ...sessionRoutes, ...scopeRoutes, ...nodeRoutes]
+export const routes: readonly Route[] = [
+  ...dataRoutes,
+  watchRoute,
+  ...sessionRoutes,
+  ...scopeRoutes,
+  ...nodeRoutes,
+  ...dashboardRoutes,
+  { method: 'GET', path: '/v1/openapi.json', summary: 'This description', handle: () => json(openApi(routes)) },
+]
 
 /** `{"ops": [{"value":` lies above a value. */
 const ENVELOPE_DEPTH = 3
 const MAX_CONNECTIONS = 4096
+const STALL_MS = 10_000
 const CLOSE_MS = 1000
 
 /** The HTTP API. It binds its port first, so that a port in use is found before anything is written. */
@@ -35,10 +48,10 @@ export class ApiServer {
   #services: Services | undefined
 
   constructor(
-    token: string | undefined,
+    { apiToken, tls }: Pick<Config, 'apiToken' | 'tls'>,
     private readonly logger: Logger,
   ) {
-    this.#access = new Access(token)
+    this.#access = new Access(apiToken)
     // Routes match the path as it was sent. A URL parser would resolve the dots in a key such as "a/../b".
     const app = new Hono<{ Bindings: HttpBindings }>({ getPath: (_request, options) => pathOf(options?.env?.incoming) })
     for (const route of routes) {
@@ -47,10 +60,16 @@ export class ApiServer {
       )
     }
     app.notFound(({ env }) => this.#answer(env.incoming, env.outgoing, undefined))
-    this.#server = createServer(
-      { headersTimeout: 10_000, requestTimeout: 120_000, keepAliveTimeout: 60_000, connectionsCheckingInterval: 1000 },
-      getRequestListener(app.fetch, { overrideGlobalObjects: false }),
-    )
+    const limits = {
+      headersTimeout: STALL_MS,
+      requestTimeout: 120_000,
+      keepAliveTimeout: 60_000,
+      connectionsCheckingInterval: 1000,
+    }
+    const listener = getRequestListener(app.fetch, { overrideGlobalObjects: false })
+    this.#server = tls
+      ? createSecureServer({ ...limits, cert: tls.cert, key: tls.key, handshakeTimeout: STALL_MS }, listener)
+      : createServer(limits, listener)
     this.#server.maxConnections = MAX_CONNECTIONS
   }
 
@@ -81,10 +100,12 @@ export class ApiServer {
     try {
       this.#access.check(incoming, !route?.open)
       reply = await this.#dispatch(incoming, route, headers)
+      this.#hold(incoming, outgoing, reply)
     } catch (error) {
+      release(incoming)
       reply = this.#problem(error, headers)
+      if (reply.status === 401 && route?.path === '/') reply = { ...dashboardPage(headers), status: 401 }
     }
-    releaseBody(incoming)
 
     const { status = 200, type = 'application/json', body } = reply
     headers['Content-Type'] = type
@@ -97,6 +118,15 @@ export class ApiServer {
       await pipeline(body, outgoing).catch(() => {})
     }
     return RESPONSE_ALREADY_SENT
+  }
+
+  /** A large reply counts against the budget until its client has read it. Writes have only small ones. */
+  #hold(incoming: IncomingMessage, outgoing: ServerResponse, { body }: Reply): void {
+    release(incoming)
+    const size = typeof body === 'string' || body instanceof Uint8Array ? body.length : 0
+    if (size <= SMALL_BYTES || incoming.socket.destroyed) return
+    charge(incoming, size)
+    outgoing.once('close', () => release(incoming)).setTimeout(3 * STALL_MS, () => outgoing.destroy())
   }
 
   async #dispatch(
@@ -125,8 +155,7 @@ export class ApiServer {
     if (keyAt !== -1) checkKey(key)
     const query = route.query && validate(route.query, parseQuery(incoming.url?.slice(path.length + 1)), 'query')
     const bodyBytes = route.body ? await readBody(incoming, MAX_WRITE_BYTES, 'request') : new Uint8Array()
-    const text = jsonText(bodyBytes, route.body && incoming.headers['content-type'])
-    const body = route.body && validate(route.body, parseJson(text, ENVELOPE_DEPTH), 'body')
+    const body = route.body && validate(route.body, bodyJson(incoming, bodyBytes, ENVELOPE_DEPTH), 'body')
     return route.handle({ query, body, bodyBytes, key, incoming, headers }, this.#services)
   }
 

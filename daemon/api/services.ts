@@ -1,3 +1,4 @@
+import type { Metrics } from '../metrics.ts'
 import type { Host } from '../replica/host.ts'
 import type { Replica } from '../replica/replica.ts'
 import type { Status } from '../status.ts'
@@ -12,8 +13,7 @@ export interface Services {
   readonly watches: Watches
   /** The tag that this cluster's tokens carry. */
   readonly cluster: string
-  /** A session has attached. */
-  attached(waitedMs: number): void
+  readonly metrics: Metrics
   /** Has the process stop, after the answers on their way. */
   exit(): void
   status(): Status

@@ -10,6 +10,7 @@ export const sessionRoutes: Route[] = [
     method: 'POST',
     path: '/v1/session/attach',
     summary: "Wait until this node has the session's past",
+    headers: ['Coppice-Session'],
     query: z.object(sessionQuery),
     async handle(request, services) {
       const call = new SessionCall(request, services)
@@ -22,6 +23,7 @@ export const sessionRoutes: Route[] = [
     method: 'POST',
     path: '/v1/wait',
     summary: 'Wait until other nodes have all that this one has, and it has all that its neighbours have',
+    headers: ['Coppice-Session'],
     query: z.object(writeQuery),
     async handle(request, services) {
       const call = new SessionCall(request, services)

@@ -59,7 +59,7 @@ export class SessionCall {
     replica.checkOpen()
     replica.checkHeld(keys)
     const waitedMs = await replica.sessions.attach(this.past, this.leftMs).finally(() => replica.checkOpen())
-    this.services.attached(waitedMs)
+    if (this.past.length > 0) this.services.metrics.attachWaits.observe(waitedMs / 1000)
     return waitedMs
   }
 

@@ -10,6 +10,8 @@ export const watchRoute = route({
   method: 'GET',
   path: '/v1/watch',
   summary: 'Server-sent events: the present state under a prefix, then each change. Resume with Last-Event-ID',
+  headers: ['Coppice-Session', 'Last-Event-ID'],
+  replyType: 'text/event-stream',
   query: z.object({ prefix: z.optional(z.string()), deltas: flag, ...sessionQuery }),
   async handle(request, services) {
     const { prefix = '', deltas } = request.query

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { Dot } from '#crdt/dot'
 import { MAX_TOKENS, TOKEN_DOTS } from '#crdt/token'
 import { CoppiceError, type CoppiceErrorCode } from './errors.ts'
-import { bucketsOf, Http, nodeUrl, readAll, readJson, refusalOf } from './http.ts'
+import { bucketsOf, Http, nodeUrl, readAll, readJson, refusalOf, type Trust } from './http.ts'
 import { Session } from './session.ts'
 import type { CallOptions, ConnectOptions } from './types.ts'
 import { parseReply, toMs } from './values.ts'
@@ -49,14 +49,17 @@ export class Caller {
   readonly #http: Http
   readonly #closing = new AbortController()
 
-  constructor(private readonly options: ConnectOptions) {
+  constructor(
+    private readonly options: ConnectOptions,
+    trust: Trust = { ca: options.ca },
+  ) {
     const [first] = Array.isArray(options.nodes) ? options.nodes : []
     if (first === undefined)
       throw new CoppiceError('invalid', 'connect() needs "nodes": a list of at least one API URL.')
     this.#listed = [...new Set(options.nodes.map(nodeUrl))]
     this.current = nodeUrl(first)
     this.session = new Session(options.session)
-    this.#http = new Http(options.ca)
+    this.#http = new Http(trust)
     if (options.token !== undefined && !/^[\x20-\x7e]+$/.test(options.token)) {
       throw new CoppiceError('invalid', 'An API token is printable ASCII on one line. Check that it was copied whole.')
     }

@@ -42,7 +42,7 @@ export class Client {
     return calls.map(() => result)
   })
 
-  /** Use `connect`. */
+  /** @internal */
   constructor(caller: Caller) {
     this.#caller = caller
   }

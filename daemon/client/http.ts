@@ -1,7 +1,10 @@
 import http, { type IncomingMessage } from 'node:http'
+import type { AgentOptions } from 'node:https'
 import { messageOf, quote } from '#crdt/errors'
 import { errorCode } from '../failure.ts'
 import { CoppiceError, type CoppiceErrorCode } from './errors.ts'
+
+export type Trust = Pick<AgentOptions, 'ca' | 'checkServerIdentity'> & { readonly allowPartialTrustChain?: boolean }
 
 export interface HttpRequest {
   readonly method: 'GET' | 'POST'
@@ -26,7 +29,7 @@ export function nodeUrl(text: string): string {
 export class Http {
   readonly #agents = new Map<string, Promise<http.Agent>>()
 
-  constructor(private readonly ca: string | undefined) {}
+  constructor(private readonly trust: Trust) {}
 
   /** Resolves when the head of the reply has come. */
   async send(node: string, { method, path, headers, body, signal, silenceMs }: HttpRequest): Promise<IncomingMessage> {
@@ -52,7 +55,7 @@ export class Http {
       // TLS takes a while to load, and most commands never need it.
       agent =
         protocol === 'https:'
-          ? import('node:https').then(({ Agent }) => new Agent({ ...options, ca: this.ca }))
+          ? import('node:https').then(({ Agent }) => new Agent({ ...options, ...this.trust }))
           : Promise.resolve(new http.Agent(options))
       this.#agents.set(protocol, agent)
     }

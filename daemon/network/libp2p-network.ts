@@ -116,7 +116,19 @@ export class Libp2pNetwork implements Network {
   async #connect(address: HostPort): Promise<Connection> {
     this.#stopping.signal.throwIfAborted()
     const signal = AbortSignal.timeout(DIAL_MS)
-    const connection: Libp2pConnection = await this.node.dial(multiaddr(toMultiaddr(address)), { signal, force: true })
+    let answered = false
+    const onProgress = ({ type }: { type: string }): void => {
+      answered ||= type === 'upgrader:encrypt-outbound-connection'
+    }
+    const connection: Libp2pConnection = await this.node
+      .dial(multiaddr(toMultiaddr(address)), { signal, force: true, onProgress })
+      .catch((error) => {
+        // Under the wrong key, pnet turns the handshake into noise, which fails in many ways or just stalls.
+        if (!answered || error.name === 'InvalidPeerIdError') throw error
+        throw new Error(
+          'it answers, but the handshake fails, most likely because it has another cluster key. Check the invite',
+        )
+      })
     try {
       return new StreamConnection(connection, await connection.newStream(PROTOCOL, { signal }))
     } catch (error) {
@@ -136,8 +148,5 @@ function describe(error: unknown): string {
   if (errorCode(error) === 'ECONNREFUSED') return 'nothing listens there'
   if (name === 'InvalidPeerIdError') return "that is this node's own address"
   if (name === 'UnsupportedProtocolError') return 'it runs a Coppice with another wire version'
-  if (name === 'EncryptionFailedError') {
-    return 'it answers, but the handshake fails, most likely because it has another cluster key. Check the invite'
-  }
   return name === 'TimeoutError' || name === 'AbortError' ? 'no answer' : messageOf(error)
 }

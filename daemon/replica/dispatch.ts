@@ -117,6 +117,10 @@ export function dispatch(mesh: Mesh, link: Link, message: Message): void {
       mesh.cloudlet?.receive(link, message)
       mesh.reshape([], now)
       break
+    case 'survey':
+    case 'report':
+      mesh.survey.receive(link, message)
+      break
     case 'twin':
       mesh.health.warnOfTwin(message.other)
       break

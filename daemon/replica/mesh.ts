@@ -16,6 +16,8 @@ import { Health } from './health.ts'
 import { Link, type LinkContext, relationOf } from './link.ts'
 import { type LinkListener, Neighbourhood } from './neighbourhood.ts'
 import { Release } from './release.ts'
+import { reportOf } from './report.ts'
+import { Survey } from './survey.ts'
 import { Waiters } from './waiters.ts'
 import type { Warnings } from './warnings.ts'
 
@@ -31,6 +33,7 @@ export class Mesh implements LinkListener {
   readonly election: Election
   readonly copies: Copies
   readonly health: Health
+  readonly survey: Survey
   /** Absent on a full node. */
   readonly cloudlet: Cloudlet | undefined
   /** For conditions on the links and the vector. */
@@ -69,6 +72,7 @@ export class Mesh implements LinkListener {
       () => this.committed(),
     )
     this.health = new Health(self, this.neighbourhood, warnings)
+    this.survey = new Survey(env.clock, links, () => reportOf(self, this, warnings))
     this.election = new Election({ id: self.id, peer: self.peer, full: !self.scope }, tree)
     this.election.stand(brokerRole(self.region), true)
     this.cloudlet = self.scope && new Cloudlet(self, store, this.election, warnings, links)

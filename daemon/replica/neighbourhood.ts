@@ -17,6 +17,7 @@ import { type Link, type LinkContext, relationOf } from './link.ts'
 
 /** Two dials that cross within this time are one attempt to meet, and the lower peer's wins. */
 const CROSSING_MS = 3000
+const MAX_EVENTS = 8
 const MAX_LINKS = 384
 const INTRODUCTIONS = { ofAKind: 4, most: 32 }
 
@@ -41,6 +42,8 @@ export class Neighbourhood {
   readonly handshakes: Handshakes
   /** Why the last dial failed, for a node that finds nobody. */
   lastFailure: string | undefined
+  /** The latest comings and goings of neighbours. */
+  events: Array<{ at: number; kind: 'joined' | 'left' | 'failed'; name: string }> = []
   #stopped = false
 
   constructor(
@@ -129,6 +132,13 @@ export class Neighbourhood {
 
   get #now(): number {
     return this.context.env.clock.now()
+  }
+
+  #note(kind: 'joined' | 'left' | 'failed', name: string): void {
+    // When two dials cross, one link gives way to the other, and nothing has failed.
+    if (kind === 'joined')
+      this.events = this.events.filter((event) => event.name !== name || this.#now - event.at > CROSSING_MS)
+    if (this.events.push({ at: this.#now, kind, name }) > MAX_EVENTS) this.events.shift()
   }
 
   /** Returns those of other scopes that are news. */
@@ -229,11 +239,13 @@ export class Neighbourhood {
     link.channel.onMessage = (message) => this.listener.received(link, message)
     link.channel.onClose = (reason) => {
       logger.info({ peer: name, id, reason }, 'neighbour left')
+      this.#note(reason === 'parted' ? 'left' : 'failed', name)
       this.links.delete(peer)
       this.listener.closed(link)
       this.run((relation === 'uplink' ? this.uplinks : this.membership)?.failed(peer, this.#now) ?? [])
     }
     logger.info({ peer: name, id }, 'neighbour joined')
+    this.#note('joined', name)
     this.lastFailure = undefined
     link.open()
     this.listener.opened(link)

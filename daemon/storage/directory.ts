@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, readFileSync, rmdirSync, rmSync, statSync } from 'node:fs'
+import { existsSync, mkdirSync, readFileSync, rmdirSync, rmSync, statfsSync, statSync } from 'node:fs'
 import { rename, writeFile } from 'node:fs/promises'
 import { dirname, resolve } from 'node:path'
 import * as z from 'zod/mini'
@@ -67,6 +67,11 @@ export class DataDirectory {
   /** Whether the node has ever had a neighbour. */
   get hasMetPeers(): boolean {
     return existsSync(this.files.peers)
+  }
+
+  space(): { freeBytes: number; totalBytes: number } {
+    const { bavail, blocks, bsize } = statfsSync(this.path)
+    return { freeBytes: bavail * bsize, totalBytes: blocks * bsize }
   }
 
   saveManifest(manifest: Manifest): void {

@@ -25,6 +25,8 @@ export interface Running {
   readonly inode: number
   readonly api: string
   readonly token?: string | undefined
+  /** If the API has TLS: the one certificate to expect there. */
+  readonly certificate?: string | undefined
 }
 
 /** Throws if the file exists but cannot be read. */

@@ -5,9 +5,8 @@ import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { clusterForTest } from './fixtures.ts'
 import { type Cluster, type Node, SHORT_RETENTION, until } from './harness.ts'
+import { findProgram } from './programs.ts'
 
-const has = (program: string) =>
-  (process.env.PATH ?? '').split(':').some((directory) => existsSync(join(directory, program)))
 const logIsGone = (nodes: Node[]) =>
   until('the logs are gone', async () =>
     (await Promise.all(nodes.map((node) => node.status()))).every(({ log }) => log.entries === 0),
@@ -109,44 +108,47 @@ test('two copies of one directory lose no write, say so, and are parted by --new
   expect(await clone.get('n')).toBe(3)
 })
 
-test.skipIf(!has('strace') && !process.env.CI)('the daemon syncs each write to its log before it answers', async () => {
-  const cluster = clusterForTest()
-  const trace = join(cluster.home, 'trace')
-  const node = cluster.create(
-    [],
-    [
-      'strace',
-      '-f',
-      '--seccomp-bpf',
-      '-y',
-      '-s',
-      '300',
-      '-o',
-      trace,
-      '-e',
-      'trace=pwrite64,fdatasync,write,writev',
-      process.execPath,
-    ],
-  )
-  const { pid } = await (await node.start()).status()
-  try {
-    for (const value of ['first-marker', 'second-marker']) await node.put('k', value)
-  } finally {
-    process.kill(pid, 'SIGTERM')
-    await once(node.process!, 'close')
-  }
-  const lines = readFileSync(trace, 'utf8').split('\n')
-  for (const value of ['first-marker', 'second-marker']) {
-    const rest = lines.slice(lines.findIndex((line) => /pwrite64\(\d+<.*\.log>/.test(line) && line.includes(value)))
-    const untilReply = rest
-      .slice(
-        0,
-        rest.findIndex((line) => line.includes('HTTP/1.1 200')),
-      )
-      .join('\n')
-    expect(untilReply).toMatch(/fdatasync\(\d+<.*\.log>(\) += 0|[\s\S]*fdatasync resumed>\) += 0)/)
-  }
-})
+test.skipIf(!findProgram('strace') && !process.env.CI)(
+  'the daemon syncs each write to its log before it answers',
+  async () => {
+    const cluster = clusterForTest()
+    const trace = join(cluster.home, 'trace')
+    const node = cluster.create(
+      [],
+      [
+        'strace',
+        '-f',
+        '--seccomp-bpf',
+        '-y',
+        '-s',
+        '300',
+        '-o',
+        trace,
+        '-e',
+        'trace=pwrite64,fdatasync,write,writev',
+        process.execPath,
+      ],
+    )
+    const { pid } = await (await node.start()).status()
+    try {
+      for (const value of ['first-marker', 'second-marker']) await node.put('k', value)
+    } finally {
+      process.kill(pid, 'SIGTERM')
+      await once(node.process!, 'close')
+    }
+    const lines = readFileSync(trace, 'utf8').split('\n')
+    for (const value of ['first-marker', 'second-marker']) {
+      const rest = lines.slice(lines.findIndex((line) => /pwrite64\(\d+<.*\.log>/.test(line) && line.includes(value)))
+      const untilReply = rest
+        .slice(
+          0,
+          rest.findIndex((line) => line.includes('HTTP/1.1 200')),
+        )
+        .join('\n')
+      expect(untilReply).toMatch(/fdatasync\(\d+<.*\.log>(\) += 0|[\s\S]*fdatasync resumed>\) += 0)/)
+    }
+  },
+)
 
 test('a damaged cell is reported with a way out, is never sent, and leaves the other keys alone', async () => {
   const cluster = clusterForTest(SHORT_RETENTION)
@@ -202,7 +204,7 @@ test('a damaged entry behind the checkpoint is replaced by a diff', async () => 
   await warning(node, 'damaged_log')
 })
 
-test.skipIf(!has('prlimit') && !process.env.CI)(
+test.skipIf(!findProgram('prlimit') && !process.env.CI)(
   'a disk that fills during a write refuses it, serves reads, and recovers without a restart',
   async () => {
     const cluster = clusterForTest()

@@ -1,0 +1,34 @@
+import { escapeControls } from '#crdt/errors'
+import type { Report } from '#overlay/report'
+
+/** Draws the links that are not lazy, from the full nodes' root. What those do not reach gets a tree of its own. */
+export function drawTree(nodes: readonly Report[]): string {
+  const left = new Map(nodes.map((node) => [node.peer, node]))
+  const lines: string[] = []
+
+  const draw = (node: Report, note: string, first: string, rest: string): void => {
+    const roles = [
+      node.buckets && `cloudlet of ${node.buckets.join(', ')}`,
+      node.isRoot && 'root',
+      node.isBroker && `broker of ${node.region}`,
+    ]
+    const facts = [...roles, node.lag > 0 && `lag ${node.lag}`, note, ...node.warnings].filter(Boolean)
+    lines.push(first + escapeControls(facts.length > 0 ? `${node.name}  (${facts.join('; ')})` : node.name))
+
+    const children = node.links.flatMap(({ peer, link }) => {
+      const child = left.get(peer)
+      const back = child?.links.find((each) => each.peer === node.peer)?.link ?? 'lazy'
+      if (!child || (link === 'lazy' && back === 'lazy')) return []
+      left.delete(peer)
+      return { child, note: link === 'syncing' || back === 'syncing' ? 'syncing' : link === back ? '' : 'one-way' }
+    })
+    for (const [index, { child, note }] of children.entries()) {
+      const isLast = index === children.length - 1
+      draw(child, note, rest + (isLast ? '└── ' : '├── '), rest + (isLast ? '    ' : '│   '))
+    }
+  }
+
+  const rank = ({ isRoot, buckets }: Report): number => Number(!isRoot) + (buckets ? 2 : 0)
+  for (const node of nodes.toSorted((a, b) => rank(a) - rank(b))) if (left.delete(node.peer)) draw(node, '', '', '')
+  return lines.join('\n')
+}

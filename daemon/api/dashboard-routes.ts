@@ -1,0 +1,31 @@
+import { quote, Refusal } from '#crdt/errors'
+import { asset, CONTENT_POLICY, PAGE } from '../dashboard/page.ts'
+import { type Reply, type Route, route } from './route.ts'
+
+/** A browser cannot send a token with a page's address. So the 401 for `/` is this page too, which asks for one. */
+export function dashboardPage(headers: Record<string, string>): Reply {
+  headers['Content-Security-Policy'] = CONTENT_POLICY
+  return { type: 'text/html; charset=utf-8', body: PAGE }
+}
+
+export const dashboardRoutes: Route[] = [
+  route({
+    method: 'GET',
+    path: '/',
+    summary: 'The dashboard',
+    replyType: 'text/html',
+    handle: ({ headers }) => dashboardPage(headers),
+  }),
+  route({
+    method: 'GET',
+    path: '/dashboard/{key}',
+    summary: "The dashboard's scripts and style, which hold no data",
+    replyType: 'text/*',
+    open: true,
+    handle({ key }) {
+      const found = asset(key)
+      if (found) return found
+      throw new Refusal('not_found', `The dashboard has no file ${quote(key)}. Open / instead.`)
+    },
+  }),
+]

@@ -1,0 +1,34 @@
+import { createHash } from 'node:crypto'
+import type { Config } from './config.ts'
+import { Failure } from './failure.ts'
+import type { Invite } from './network/invite.ts'
+import type { DataDirectory } from './storage/directory.ts'
+import { type Manifest, newManifest, newNodeId } from './storage/manifest.ts'
+
+/** Which node of which cluster a start is, given what is stored and what the flags say. */
+export function chooseManifest(
+  directory: DataDirectory,
+  invite: Invite | undefined,
+  { newIdentity, buckets }: Config,
+): Manifest {
+  const stored = directory.manifest
+  if (!stored) return { ...newManifest(invite?.clusterKey, invite?.addresses), buckets: buckets && [...buckets] }
+  // A node whose invite never worked may try another. Any other would pour its data into a strange cluster.
+  const neverJoined = stored.seeds.length > 0 && !directory.hasMetPeers
+  if (invite && invite.clusterKey !== stored.clusterKey && !neverJoined) {
+    throw new Failure(
+      'usage',
+      `That invite is for another cluster than the one that ${directory.path} belongs to. Leave out --join, or use a new --dir.`,
+    )
+  }
+  return {
+    ...stored,
+    ...(invite && { clusterKey: invite.clusterKey, seeds: [...invite.addresses] }),
+    ...(newIdentity && { id: newNodeId() }),
+  }
+}
+
+/** Names a cluster in its tokens, without giving its key away. */
+export function clusterTag({ clusterKey }: Manifest): string {
+  return createHash('sha256').update(`cluster tag ${clusterKey}`).digest('base64url').slice(0, 8)
+}
