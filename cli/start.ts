@@ -37,7 +37,10 @@ async function run(flags: Flags): Promise<void> {
   const stopAsked = new Promise((resolve) => {
     for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, resolve)
   })
-  const [{ Daemon }, { createLogger }] = await Promise.all([import('#daemon/daemon'), import('#daemon/system')])
+  const { withSmallHeap } = await import('./tuning.ts')
+  const [{ Daemon }, { createLogger }] = await withSmallHeap(() =>
+    Promise.all([import('#daemon/daemon'), import('#daemon/system')]),
+  )
   const logger = createLogger(config.logLevel)
   const daemon = await Daemon.start(config, logger)
   process.on('uncaughtException', (error) => {

@@ -20,6 +20,8 @@ interface Header {
   readonly delimiter: string
   readonly names: readonly string[]
   readonly keyAt: number
+  /** Whether a space follows each delimiter, and so is no part of the cells. */
+  readonly isSpaced: boolean
 }
 
 /** Each row as its key and value. Every cell stays text. `start` is the file's first lines. */
@@ -28,13 +30,14 @@ export async function* csvRows(
   start: string,
   options: CsvOptions,
 ): AsyncIterable<{ line: number; key: string; value: unknown }> {
-  const { line: headerLine, delimiter, names, keyAt } = findHeader(start, options)
+  const { line: headerLine, delimiter, names, keyAt, isSpaced } = findHeader(start, options)
   const columns = [...names.entries()].filter(([at, name]) => at !== keyAt && name !== '')
   const isPair = columns.length === 1 && columns[0]?.[1].toLowerCase() === 'value'
   const width = names.findLastIndex((name) => name !== '') + 1
   const source = Readable.from(skipLines(text, headerLine))
   const parser = parse({
     delimiter,
+    ltrim: isSpaced,
     relax_column_count: true,
     relax_quotes: true,
     record_delimiter: '\n',
@@ -91,7 +94,8 @@ function findHeader(start: string, { keyNames, delimiter, keepCase }: CsvOptions
     const names = keepCase ? cells : lower
     const twice = names.find((name, at) => name !== '' && names.indexOf(name) !== at)
     if (twice) throw new FileError(line, `two columns are called ${quote(twice)}. Rename one.`)
-    return { line, delimiter, names, keyAt: lower.indexOf(keyName) }
+    const isSpaced = delimiter !== '\t' && lines[line - 1]?.split(`${delimiter} `).length === cells.length
+    return { line, delimiter, names, keyAt: lower.indexOf(keyName), isSpaced }
   }
   const [likely] = readings
   const found = likely

@@ -3,9 +3,6 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse, S
 import { createServer as createSecureServer } from 'node:https'
 import type { AddressInfo } from 'node:net'
 import { pipeline } from 'node:stream/promises'
-import { getRequestListener, type HttpBindings } from '@hono/node-server'
-import { RESPONSE_ALREADY_SENT } from '@hono/node-server/utils/response'
-import { Hono } from 'hono'
 import { ERROR_STATUS, quote, Refusal } from '#crdt/errors'
 import { checkKey } from '#crdt/key'
 import type { Config } from '../config.ts'
@@ -38,10 +35,14 @@ export const routes: readonly Route[] = [
 /** `{"ops": [{"value":` lies above a value. */
 const ENVELOPE_DEPTH = 3
 const MAX_CONNECTIONS = 4096
+const KEY = '{key}'
 const STALL_MS = 10_000
 const CLOSE_MS = 1000
 
-/** The HTTP API. It binds its port first, so that a port in use is found before anything is written. */
+/**
+ * The HTTP API, on node:http. A framework would only match paths here, and the fetch classes that it brings
+ * cost every node memory. It binds its port first, so that a port in use is found before anything is written.
+ */
 export class ApiServer {
   readonly #server: Server
   readonly #access: Access
@@ -52,21 +53,14 @@ export class ApiServer {
     private readonly logger: Logger,
   ) {
     this.#access = new Access(apiToken)
-    // Routes match the path as it was sent. A URL parser would resolve the dots in a key such as "a/../b".
-    const app = new Hono<{ Bindings: HttpBindings }>({ getPath: (_request, options) => pathOf(options?.env?.incoming) })
-    for (const route of routes) {
-      app.on(route.method, route.path.replace('{key}', '*'), ({ env }) =>
-        this.#answer(env.incoming, env.outgoing, route),
-      )
-    }
-    app.notFound(({ env }) => this.#answer(env.incoming, env.outgoing, undefined))
     const limits = {
       headersTimeout: STALL_MS,
       requestTimeout: 120_000,
       keepAliveTimeout: 60_000,
       connectionsCheckingInterval: 1000,
     }
-    const listener = getRequestListener(app.fetch, { overrideGlobalObjects: false })
+    const listener = (incoming: IncomingMessage, outgoing: ServerResponse): void =>
+      void this.#answer(incoming, outgoing)
     this.#server = tls
       ? createSecureServer({ ...limits, cert: tls.cert, key: tls.key, handshakeTimeout: STALL_MS }, listener)
       : createServer(limits, listener)
@@ -94,7 +88,8 @@ export class ApiServer {
     clearTimeout(deadline)
   }
 
-  async #answer(incoming: IncomingMessage, outgoing: ServerResponse, route: Route | undefined): Promise<Response> {
+  async #answer(incoming: IncomingMessage, outgoing: ServerResponse): Promise<void> {
+    const route = findRoute(incoming)
     const headers: Record<string, string> = { 'X-Content-Type-Options': 'nosniff', 'Cache-Control': 'no-store' }
     let reply: Reply
     try {
@@ -117,7 +112,6 @@ export class ApiServer {
       outgoing.writeHead(status, headers).flushHeaders()
       await pipeline(body, outgoing).catch(() => {})
     }
-    return RESPONSE_ALREADY_SENT
   }
 
   /** A large reply counts against the budget until its client has read it. Writes have only small ones. */
@@ -150,7 +144,7 @@ export class ApiServer {
       )
     }
 
-    const keyAt = route.path.indexOf('{key}')
+    const keyAt = route.path.indexOf(KEY)
     const key = keyAt === -1 ? '' : decode(path.slice(keyAt))
     if (keyAt !== -1) checkKey(key)
     const query = route.query && validate(route.query, parseQuery(incoming.url?.slice(path.length + 1)), 'query')
@@ -172,8 +166,18 @@ export class ApiServer {
   }
 }
 
-function pathOf(incoming: IncomingMessage | undefined): string {
-  const url = incoming?.url ?? '/'
+/** By the path as it was sent. A URL parser would resolve the dots in a key such as "a/../b". */
+function findRoute(incoming: IncomingMessage): Route | undefined {
+  const asked = pathOf(incoming)
+  // A stream has no end to wait for, so it has no HEAD.
+  const wanted = incoming.method === 'HEAD' && asked !== watchRoute.path ? 'GET' : incoming.method
+  return routes.find(
+    ({ method, path }) =>
+      method === wanted && (path.endsWith(KEY) ? asked.startsWith(path.slice(0, -KEY.length)) : asked === path),
+  )
+}
+
+function pathOf({ url = '/' }: IncomingMessage): string {
   const end = url.indexOf('?')
   return end === -1 ? url : url.slice(0, end)
 }

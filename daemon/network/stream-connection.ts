@@ -21,6 +21,7 @@ export class StreamConnection implements Connection {
     private readonly stream: Stream,
   ) {
     stream.maxWriteBufferLength = MAX_UNSENT_BYTES
+    thinWindowUpdates(stream)
   }
 
   listen(onFrame: (frame: Uint8Array) => void, onClose: () => void): void {
@@ -68,5 +69,19 @@ export class StreamConnection implements Connection {
     } catch (error) {
       this.connection.abort(error as Error)
     }
+  }
+}
+
+/**
+ * js-libp2p's yamux answers every frame with a window update, which doubles the packets on a metered link and
+ * delays each write. Other implementations wait until half the window is used, and so does this. Should the
+ * library's fields change, it does nothing.
+ */
+function thinWindowUpdates(stream: Stream): void {
+  const yamux = stream as { sendWindowUpdate?: () => void; recvWindow?: number; recvWindowCapacity?: number }
+  const send = yamux.sendWindowUpdate?.bind(stream)
+  if (!send) return
+  yamux.sendWindowUpdate = () => {
+    if ((yamux.recvWindowCapacity ?? 0) <= (yamux.recvWindow ?? 0) / 2) send()
   }
 }

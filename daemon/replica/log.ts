@@ -9,7 +9,7 @@ import type { LogStorage } from './storage.ts'
 /** A segment is the unit of reading and of collection. */
 const SEGMENT_BYTES = 2 ** 20
 /** Checkpointed segments kept in memory: about one for each feed that is catching a peer up. */
-const CACHED_SEGMENTS = 4
+const CACHED_SEGMENTS = 3
 
 interface Segment {
   readonly start: number

@@ -1,6 +1,7 @@
 import { createReadStream, mkdirSync, rmSync, statSync } from 'node:fs'
 import { appendFile } from 'node:fs/promises'
 import { join } from 'node:path'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { CellId } from '#crdt/cell-id'
 import type { Want } from '#crdt/diff'
 import { Refusal } from '#crdt/errors'
@@ -14,6 +15,9 @@ import { CellTable, storedRow, toStored } from './cell-table.ts'
 import { explain } from './disk.ts'
 import type { CellReport } from './inspect.ts'
 import { JobRunner } from './job-runner.ts'
+
+/** Rows are encoded this many at a time, with requests served in between. */
+const SLICE_ROWS = 1024
 
 /** The cells in SQLite. The event loop only reads them; all writing, and all long reading, is done by threads. */
 export class SqliteCells implements CellStorage {
@@ -55,8 +59,14 @@ export class SqliteCells implements CellStorage {
 
   async flush(changes: ReadonlyMap<CellId, Row>, next: Checkpoint, timeMs: number): Promise<void> {
     // In order of id, neighbours in the index share their page writes.
-    const rows = [...changes.keys()].sort().map((id) => toStored(id, changes.get(id) as Row, timeMs))
-    await this.#writer.run('flush', [own(encode(list(storedRow), rows)), own(encode(checkpoint, next))])
+    const ids = [...changes.keys()].sort()
+    const slices: Uint8Array[] = []
+    for (let from = 0; from < ids.length; from += SLICE_ROWS) {
+      const rows = ids.slice(from, from + SLICE_ROWS).map((id) => toStored(id, changes.get(id) as Row, timeMs))
+      slices.push(own(encode(list(storedRow), rows)))
+      await nextTurn()
+    }
+    await this.#writer.run('flush', [slices, own(encode(checkpoint, next))], undefined, slices)
     this.#endReading()
   }
 

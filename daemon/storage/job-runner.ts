@@ -42,10 +42,15 @@ export class JobRunner {
     name: Name,
     parameters: ParametersOf<Name>,
     onProgress?: (amount: number) => void,
+    /** Among the parameters, those to be moved to the thread and not copied. */
+    moved: readonly Uint8Array[] = [],
   ): Promise<ReturnType<Jobs[Name]>> {
     clearTimeout(this.#idleTimer)
     this.#worker ??= this.#spawn()
-    this.#worker.postMessage({ name, parameters } satisfies JobRequest)
+    this.#worker.postMessage(
+      { name, parameters } satisfies JobRequest,
+      moved.map(({ buffer }) => buffer as ArrayBuffer),
+    )
     return new Promise((resolve, reject) => this.#pending.push({ resolve, reject, onProgress }))
   }
 

@@ -20,9 +20,9 @@ export interface JobContext {
 const FREE_SHARE = 0.25
 
 export const jobs = {
-  flush({ table }: JobContext, rows: Uint8Array, encodedCheckpoint: Uint8Array): void {
+  flush({ table }: JobContext, slices: readonly Uint8Array[], encodedCheckpoint: Uint8Array): void {
     table.transaction('IMMEDIATE', () => {
-      for (const row of decode(list(storedRow), Buffer.from(rows.buffer, rows.byteOffset, rows.length))) table.put(row)
+      for (const slice of slices) for (const row of decode(list(storedRow), Buffer.from(slice.buffer))) table.put(row)
       table.putCheckpoint(encodedCheckpoint)
       const [[free, total] = [0, 0]] = table.query<[number, number]>(
         'SELECT * FROM pragma_freelist_count, pragma_page_count',

@@ -36,16 +36,23 @@ export async function throughput(pair, { seconds, keysPerCall, inFlight, keyOf =
   return { writes: finished, perSecond: Math.round(finished / ((endedAt - startedAt) / 1000)) }
 }
 
-/** One write at a time, 10 ms apart. */
+/** One write at a time, 10 ms apart: first on fresh processes, then after they have been busy for a while. */
 export async function latency(pair, { seconds }) {
-  const samples = []
-  for (const end = sharedNow() + seconds * 1000; sharedNow() < end; await sleep(10)) {
-    const startedAt = sharedNow()
-    await pair.write([[`key/${samples.length}`, VALUES[samples.length % VALUES.length]]])
-    samples.push((await pair.visible(samples.length + 1)) - startedAt)
+  let count = 0
+  const sample = async (forSeconds, gapMs) => {
+    const samples = []
+    for (const end = sharedNow() + forSeconds * 1000; sharedNow() < end; gapMs && (await sleep(gapMs))) {
+      const startedAt = sharedNow()
+      await pair.write([[`key/${count}`, VALUES[count % VALUES.length]]])
+      samples.push((await pair.visible(++count)) - startedAt)
+    }
+    const at = (share) => Number(samples.sort((a, b) => a - b)[Math.floor(samples.length * share)].toFixed(2))
+    return [at(0.5), at(0.99)]
   }
-  const at = (share) => Number(samples.sort((a, b) => a - b)[Math.floor(samples.length * share)].toFixed(2))
-  return { p50Ms: at(0.5), p99Ms: at(0.99) }
+  const [coldP50Ms, coldP99Ms] = await sample(seconds / 2, 10)
+  await sample(seconds, 0)
+  const [p50Ms, p99Ms] = await sample(seconds, 10)
+  return { p50Ms, p99Ms, coldP50Ms, coldP99Ms }
 }
 
 /** Turns reports of how many keys have arrived into `visible`. */

@@ -48,6 +48,7 @@ describe.each([
 
 test.each([
   ['semicolons', 'key;name;price\n007;Café €;1,50\nb;"two\nlines";010'],
+  ['a space after each comma', 'key, name, price\n007, Café €, "1,50"\nb, "two\nlines", 010'],
   ['a title above the header', `Prices, "2026\nsep=,\n,,\n${CSV}`],
   ['headers in another case', CSV.replace('key,name,price', ' KEY ,Name,PRICE')],
   ['empty rows and columns', 'key,name,price,\n,,,\n007,Café €,"1,50",\nb,"two\nlines",010,\n'],

@@ -30,7 +30,7 @@ export async function measurePeer(directory: string, store: string, measure: str
   const words = [join(directory, 'coppice-bench/peers/run.mjs'), store, measure, `${seconds}`, home]
   const child = spawn(node, words, { detached: true, stdio: ['ignore', 2, 2, 'ipc'] })
   try {
-    return (await once(child, 'message', { signal: AbortSignal.timeout((seconds + 45) * 1000) }))[0]
+    return (await once(child, 'message', { signal: AbortSignal.timeout((3 * seconds + 45) * 1000) }))[0]
   } catch {
     return { failed: 'no result in time' }
   } finally {

@@ -1,0 +1,81 @@
+import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { describe, expect, test } from 'vitest'
+import * as library from '#daemon/client/index'
+import { parseInvite } from '#daemon/network/invite'
+import { FORMAT_VERSION } from '#daemon/storage/manifest'
+import { entryOf, operationOf } from '#overlay/entry'
+import { message, WIRE_VERSION } from '#overlay/messages'
+import { decode, encode, Nicknames } from '#overlay/shape'
+import { clusterForTest } from './cluster/fixtures.ts'
+import { MESSAGES, OPERATION } from './fixtures/frames.ts'
+
+const FIXTURES = join(import.meta.dirname, 'fixtures')
+const samplesOf = (version: string) => JSON.parse(readFileSync(join(FIXTURES, version, 'samples.json'), 'utf8'))
+const versions = readdirSync(FIXTURES).filter((name) => /^v\d+$/.test(name))
+
+test('the present format has a fixture', () => {
+  expect(versions).toContain(`v${FORMAT_VERSION}`)
+})
+
+describe.each(versions)('what format %s stored', (version) => {
+  const { entries, retry, token, watchId, invite } = samplesOf(version)
+
+  /** The samples' seeds name ports that nobody holds now, and a test dials only its own. */
+  function forgetSeeds(directory: string) {
+    const manifest = JSON.parse(readFileSync(join(directory, 'coppice.json'), 'utf8'))
+    writeFileSync(join(directory, 'coppice.json'), JSON.stringify({ ...manifest, seeds: [] }))
+    return manifest
+  }
+
+  test('opens whole, honours its token, receipt, watch id and invite, and goes on replicating', async () => {
+    const cluster = clusterForTest()
+    const [full, cloudlet] = [cluster.create(), cluster.create()]
+    for (const [name, node] of Object.entries({ full, cloudlet })) {
+      cpSync(join(FIXTURES, version, name), node.dir, { recursive: true })
+      expect(forgetSeeds(node.dir).clusterKey).toBe(parseInvite(invite).clusterKey)
+      await node.start()
+      expect((await node.http('GET', '/v1/kv?timeout=0', undefined, { 'Coppice-Session': token })).text).toBe(
+        entries[name],
+      )
+    }
+    expect((await full.http('POST', '/v1/write', retry, { 'Idempotency-Key': 'other' })).status).toBe(200)
+    for await (const { type } of cluster.client([full]).watch('', { from: watchId })) {
+      expect(type).toBe('ready')
+      break
+    }
+
+    await cloudlet.stop()
+    await (await cloudlet.start('--peer', (await full.status()).addresses[0]!)).write({
+      op: 'incr',
+      key: 'shop/n',
+      by: 1,
+    })
+    await full.shows('shop/n', 11)
+    for (const node of cluster.nodes) expect((await node.http('POST', '/v1/check')).json.ok).toBe(true)
+  })
+
+  test('restores from its backup', async () => {
+    const cluster = clusterForTest()
+    const node = cluster.create()
+    expect((await cluster.cli(['restore', join(FIXTURES, version, 'backup'), '--dir', node.dir])).code).toBe(0)
+    forgetSeeds(node.dir)
+    expect((await (await node.start()).http('GET', '/v1/kv')).text).toBe(entries.backup)
+  })
+})
+
+test('no frame changes without a new wire version', () => {
+  const { frames } = samplesOf(`v${WIRE_VERSION}`)
+  const hex = (names: Nicknames) => (each: (typeof MESSAGES)[number]) =>
+    Buffer.from(encode(message, each, names)).toString('hex')
+  expect(MESSAGES.slice(0, frames.length).map(hex(new Nicknames()))).toEqual(frames)
+  const names = new Nicknames()
+  expect(
+    frames.map((frame: string) => decode(message, Buffer.from(frame, 'hex'), names)).map(hex(new Nicknames())),
+  ).toEqual(frames)
+  expect(operationOf(entryOf(OPERATION)).edits).toEqual(OPERATION.edits)
+})
+
+test('the package exports what it has promised to keep', () => {
+  expect(Object.keys(library).sort()).toEqual(['CoppiceError', 'ExactNumber', 'connect'])
+})
