@@ -7,6 +7,7 @@ import { formatSize } from '../units.ts'
 const MAGIC = 0x856f4a83
 const CHUNK = { document: 0, change: 1, compressedChange: 2 }
 const HEADER_BYTES = 9
+const ACTION_COLUMN = 0x42
 const HASH_BYTES = 32
 
 export interface Change {
@@ -15,6 +16,8 @@ export interface Change {
   readonly deps: readonly string[]
   readonly actor: string
   readonly seq: number
+  /** Runs of equal operations take a few bytes, so this can be huge for a small change. */
+  readonly ops: number
 }
 
 export function isSavedDocument(bytes: Uint8Array): boolean {
@@ -51,7 +54,7 @@ export function parseChange(bytes: Uint8Array): Change {
       const actor = inner.take(inner.number()).toString('hex')
       const seq = inner.number()
       if (actor.length <= 256 && seq >= 1 && seq < 2 ** 32)
-        return { bytes, hash: hash.toString('hex'), deps, actor, seq }
+        return { bytes, hash: hash.toString('hex'), deps, actor, seq, ops: countOps(inner) }
     }
   } catch {
     // Cut short, or not what its header says.
@@ -60,6 +63,27 @@ export function parseChange(bytes: Uint8Array): Change {
     'invalid',
     'That is not an Automerge change, or it is damaged. Send what getChanges() or save() gives.',
   )
+}
+
+/** Reads on from the sequence number to the column of actions, which has one entry for each operation. */
+function countOps(cursor: Cursor): number {
+  const skipText = (): unknown => cursor.take(cursor.number())
+  for (const _ of ['first op', 'time']) cursor.number()
+  skipText()
+  for (let actors = cursor.number(); actors > 0; actors--) skipText()
+  const columns: Array<{ spec: number; length: number }> = []
+  for (let count = cursor.number(); count > 0; count--) columns.push({ spec: cursor.number(), length: cursor.number() })
+  let ops = 0
+  for (const { spec, length } of columns) {
+    const column = new Cursor(cursor.take(length), 0)
+    while (spec === ACTION_COLUMN && column.at < length) {
+      // A positive count repeats one value, a negative one lists that many, and zero leads a run of nulls.
+      const count = column.signed()
+      ops += count === 0 ? column.number() : Math.abs(count)
+      for (let values = count > 0 ? 1 : -count; values > 0; values--) column.number()
+    }
+  }
+  return ops
 }
 
 class Cursor {
@@ -76,6 +100,12 @@ class Cursor {
       more = byte >= 0x80
     }
     return value
+  }
+
+  signed(): number {
+    const from = this.at
+    const value = this.number()
+    return this.bytes.readUInt8(this.at - 1) & 0x40 ? value - 128 ** (this.at - from) : value
   }
 
   take(length: number): Buffer {

@@ -11,6 +11,7 @@ import { parseJson } from '../json.ts'
 import { automerge, type Backend, discard, newBackend } from './automerge.ts'
 import { type Change, isSavedDocument, parseChange } from './change.ts'
 import { applyPatch, applySplice } from './edit.ts'
+import { checkRoom, countOps } from './limits.ts'
 import { OpenDocument } from './open-document.ts'
 import { renderDocument } from './render.ts'
 
@@ -33,12 +34,12 @@ export class Documents implements DocumentEngine {
   }
 
   view(rows: Rows, key: string): { value: Json; conflicts: Json[] } {
-    return this.#get(rows, key, false).view(digestOf(rows, key))
+    return this.#read(key, () => this.#get(rows, key, false).view(digestOf(rows, key)))
   }
 
   /** The bytes that `Automerge.load` takes. */
   save(rows: Rows, key: string): Uint8Array {
-    return this.#get(rows, key, false).save(digestOf(rows, key))
+    return this.#read(key, () => this.#get(rows, key, false).save(digestOf(rows, key)))
   }
 
   write(batch: Batch, write: DocumentWrite): void {
@@ -56,6 +57,7 @@ export class Documents implements DocumentEngine {
     const document = this.#get(batch.rows, key, true)
     const { backend } = document
     try {
+      countOps(backend)
       const changes =
         write.op === 'doc.apply'
           ? accept(batch.rows, key, backend, write.changes)
@@ -75,6 +77,20 @@ export class Documents implements DocumentEngine {
 
   close(): void {
     this.#open.clear()
+  }
+
+  /** Whatever Automerge makes of a document, it fails one read and not the node. */
+  #read<T>(key: string, look: () => T): T {
+    try {
+      return look()
+    } catch (error) {
+      if (error instanceof Refusal) throw error
+      this.#open.delete(key)
+      throw new Refusal(
+        'damaged',
+        `Automerge cannot read ${quote(key)}: ${messageOf(error).slice(0, 200)}. Delete the key.`,
+      )
+    }
   }
 
   /** To be written to, the document must be exactly as `rows` have it. */
@@ -193,8 +209,27 @@ function accept(rows: Rows, key: string, backend: Backend, given: readonly Uint8
       `A change to ${quote(key)} lacks its dependency ${missing ?? `number ${seq - 1} of its actor`}, which this node does not have. Send that too.`,
     )
   }
+  checkRoom(
+    backend,
+    changes.reduce((sum, { ops }) => sum + ops, 0),
+  )
   backend.applyChanges(changes.map(({ bytes }) => bytes))
+  checkShapes(backend, changes)
   return changes
+}
+
+/** Automerge applies some operations that do not suit their objects, and then cannot load what it saves. */
+function checkShapes(backend: Backend, changes: readonly Change[]): void {
+  const types = new Map<string, string>()
+  for (const { bytes } of changes) {
+    for (const op of automerge().decodeChange(bytes).ops) {
+      const { action, obj, key, insert } = op as typeof op & { insert?: boolean }
+      const type = types.get(obj) ?? backend.objInfo(obj).type
+      types.set(obj, type)
+      const suits = type === 'map' ? key !== undefined && !insert : key === undefined && !(insert && action === 'del')
+      if (!suits || action === 'makeTable') throw new Error(`its "${action}" does not suit a ${type}`)
+    }
+  }
 }
 
 /** A whole saved document stands for all of its changes. */

@@ -1,10 +1,12 @@
 /** JSON Patch (RFC 6902) and text splices, as Automerge operations. Libraries for the first edit only plain objects. */
+
 import { isDeepStrictEqual } from 'node:util'
 import type { DocumentWrite } from '#crdt/document'
 import { quote, Refusal } from '#crdt/errors'
 import { MAX_VALUE_DEPTH } from '#crdt/value'
 import { ExactNumber, parseJson, plainNumber, stringifyJson } from '../json.ts'
 import { type Backend, ROOT } from './automerge.ts'
+import { checkRoom } from './limits.ts'
 import { type Held, render } from './render.ts'
 
 interface Place {
@@ -28,6 +30,12 @@ export function applySplice(
   const length = backend.length(String(id))
   if (index + count > length)
     refuse(`The text at ${quote(path)} has ${length} UTF-16 units, and the splice reaches to ${index + count}`)
+  const characterAt = (at: number): string => JSON.stringify(backend.getAll(String(id), at))
+  for (const at of [index, index + count]) {
+    if (at > 0 && at < length && characterAt(at) === characterAt(at - 1))
+      refuse(`Unit ${at} of ${quote(path)} is in the middle of a character`)
+  }
+  checkRoom(backend, count + insert.length)
   backend.splice(String(id), index, count, insert)
 }
 
@@ -83,6 +91,7 @@ function set(backend: Backend, path: string, value: unknown, op: 'add' | 'replac
 function put(backend: Backend, { parent, prop, depth }: Omit<Place, 'held'>, value: unknown, inserting: boolean): void {
   if (!String(prop).isWellFormed() || (typeof value === 'string' && !value.isWellFormed()))
     refuse('Text in a document must be valid Unicode')
+  checkRoom(backend, 1 + (typeof value === 'string' ? value.length : 0))
   // Strings become text, as in Automerge's JavaScript API, so that they can be spliced.
   const blank = typeof value === 'string' ? '' : Array.isArray(value) ? [] : isObject(value) ? {} : undefined
   if (blank === undefined) {

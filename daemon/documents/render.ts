@@ -36,8 +36,9 @@ export function render(
   }
   if (depth > MAX_DEPTH) return 'null'
   switch (type) {
-    case 'map':
     case 'table':
+      return 'null'
+    case 'map':
       return `{${backend.keys(String(value), heads).map((name) => `${JSON.stringify(name)}:${child(name)}`)}}`
     case 'list':
       return `[${Array.from({ length: backend.length(String(value), heads) }, (_, index) => child(index))}]`

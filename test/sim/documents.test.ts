@@ -1,6 +1,7 @@
 import * as Automerge from '@automerge/automerge'
 import { describe, expect, test } from 'vitest'
 import type { Write } from '#crdt/write'
+import { parseChange } from '#daemon/documents/change'
 import { parseJson } from '#daemon/json'
 import type { SimNode } from './node.ts'
 import { World } from './world.ts'
@@ -140,6 +141,26 @@ describe('a bad change is refused where it enters, and the document goes on', ()
       () => [patch({ op: 'add', path: '/x', value: 1 }, { op: 'test', path: '/text', value: 'no' })],
       /test at "\/text" failed/,
     ],
+    [
+      'a table',
+      (doc) => [apply(forged(doc, { ops: [{ action: 'makeTable', obj: '_root', key: 't', pred: [] }] }))],
+      /does not suit/,
+    ],
+    [
+      'a name in a text',
+      (doc) => [
+        apply(
+          forged(doc, {
+            ops: [
+              { action: 'set', obj: Automerge.getObjectId(doc, 'text'), key: 'x', value: 1, datatype: 'int', pred: [] },
+            ],
+          }),
+        ),
+      ],
+      /does not suit/,
+    ],
+    ['too much text', () => [splice(0, 'x'.repeat(400_000))], /at most 400000 operations/],
+    ['half an emoji', () => [splice(0, '\u{1f600}'), splice(1, '', 1)], /middle of a character/],
     ['a splice past the end', () => [splice(9, 'x')], /has 2 UTF-16 units/],
     ['a later op of the batch', () => [splice(0, 'x'), { op: 'incr', key: 'a/d', by: 1n }], /is a document/],
   ])('%s', async (_name, writes, cause) => {
@@ -195,6 +216,13 @@ test('an edit of a document that was deleted meanwhile is deleted too, and its s
   await write(b, add('/text', 'first'))
   await write(b, splice(0, 'new '))
   expect(await agree()).toEqual({ text: 'new first' })
+})
+
+test('the operations of a change are counted without decoding it', () => {
+  const change = Automerge.getLastLocalChange(
+    Automerge.from({ text: 'x'.repeat(5000), list: [1, 'a', {}, null], n: 1 }),
+  )!
+  expect(parseChange(change).ops).toBe(Automerge.decodeChange(change).ops.length)
 })
 
 test('however many documents are touched, few stay open', async () => {
