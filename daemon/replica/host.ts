@@ -107,9 +107,12 @@ export class Host {
     const isDone = (): boolean => holdsAll(store.scope, scope)
     // Once the diff is on its way, it may take as long as it needs.
     const isUnderWay = (): boolean => (mesh.diffReceiver.progress?.phase ?? 'waiting') !== 'waiting'
-    do await mesh.waiters.until(isDone, timeoutMs)
-    while (!isDone() && isUnderWay() && !this.#stopped)
-    await this.#replace({})
+    try {
+      do await mesh.waiters.until(isDone, timeoutMs)
+      while (!isDone() && isUnderWay() && !this.#stopped)
+    } finally {
+      await this.#replace({})
+    }
     if (!holdsAll(this.replica.self.scope, scope))
       throw noFullNode("that has this node's past, to take the new buckets from")
   }
@@ -166,16 +169,18 @@ export class Host {
     return result
   }
 
-  /** Whatever fails, there is a running replica afterwards. */
+  /** Whatever fails, an ordinary replica runs afterwards. */
   async #succeed({ forkTo, rewrite }: { forkTo?: Scope; rewrite?: Rewrite }): Promise<void> {
     const { replica, env } = this
     const contacts = replica.mesh.neighbourhood.saved()
     await replica.stop()
+    let options: ReplicaOptions = { ...this.options, contacts }
     try {
       await replica.committer.close()
       if (rewrite) await env.storage.cells.rewrite(rewrite, env.clock.timeMs())
+      options = { ...options, forkTo }
     } finally {
-      this.replica = new Replica(env, { ...this.options, contacts, forkTo })
+      this.replica = new Replica(env, options)
       this.onReplica(this.replica)
       this.replica.start()
     }

@@ -164,6 +164,19 @@ describe('changing buckets', () => {
     ])
   })
 
+  test('a full disk refuses the change, and the node goes on with its old buckets', async () => {
+    const world = new World(1)
+    const [full] = await world.grow(1)
+    const [cloudlet] = await world.grow(1, { scope: ['a'] })
+    await world.finish(cloudlet!.put('a/unsaved', 'v'))
+    cloudlet!.disk.isFull = true
+    await expect(world.finish(cloudlet!.host.setScope(['a', 'b'], 5000))).rejects.toThrow(/full/)
+    cloudlet!.disk.isFull = false
+    await world.finish(full!.put('a/later', 'v'))
+    await world.settle()
+    expect([cloudlet!.status.buckets, cloudlet!.get('a/later')?.value]).toEqual([['a'], 'v'])
+  })
+
   test('removing one never drops a write that no other node has', async () => {
     const world = new World(1)
     const [full] = await world.grow(1)
