@@ -3,7 +3,7 @@ import parse from 'parse-duration'
 const DURATION = /^(0|(\d+(\.\d+)?(ms|s|m|h|d|w) ?)+)$/
 const SIZE = /^(\d+(?:\.\d+)?) ?(?:([kmgt])(i?))?b?$/i
 
-export const DURATION_HINT = 'a duration with a unit, such as 500ms, 30s, 10m, 1h or 7d'
+export const DURATION_HINT = 'a duration with a unit, under 1,000 years, such as 500ms, 30s, 10m, 1h or 7d'
 
 /** A bare number is refused, since seconds and milliseconds are equally likely to be meant. */
 export function parseDuration(text: string): number | undefined {

@@ -15,6 +15,8 @@ const RTT_SAMPLES = 8
 export class Liveness {
   /** The peer's wall clock minus ours, once it is known. */
   clockSkewMs: number | undefined
+  /** What the peer's wall clock said last. Unlike the skew, it stays true when our own clock jumps. */
+  reportedTimeMs: number | undefined
   #heardAt: number
   #heartbeatAt = 0
   #toldDegree: Degree | undefined
@@ -74,6 +76,7 @@ export class Liveness {
   receive(message: MessageOf<'heartbeat' | 'ping' | 'pong'>, timeMs: number, now: number): Message | undefined {
     if (message.kind === 'ping') return { kind: 'pong' }
     if (message.kind === 'heartbeat') {
+      this.reportedTimeMs = message.timeMs
       this.clockSkewMs = Math.round(message.timeMs + (this.rttMs ?? 0) / 2 - timeMs)
     } else if (this.#pingSentAt !== undefined) {
       this.#rtts = [...this.#rtts.slice(1 - RTT_SAMPLES), now - this.#pingSentAt]

@@ -36,7 +36,7 @@ export class Access {
     if (!needsToken || (offered !== undefined && timingSafeEqual(hash(offered), this.#tokenHash))) return
     throw new Refusal(
       'unauthorized',
-      `This node needs its API token, and ${offered === undefined ? 'none' : 'another'} was sent. ` +
+      `This node needs its API token, and ${offered === undefined ? 'none was sent' : 'the one sent is wrong'}. ` +
         'Send "Authorization: Bearer <token>", or set COPPICE_API_TOKEN.',
     )
   }

@@ -20,10 +20,10 @@ export function readBody(incoming: IncomingMessage, limitBytes: number, what: 'v
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = []
     let size = 0
-    const stalled = setTimeout(
-      () => refuse(new Refusal('invalid', 'The body stopped coming. Send it again.')),
-      STALL_MS,
-    )
+    const stalled = setTimeout(() => {
+      refuse(new Refusal('invalid', 'The body stopped coming. Send it again.'))
+      setImmediate(() => incoming.socket.destroySoon())
+    }, STALL_MS)
     const refuse = (refusal: unknown): void => {
       clearTimeout(stalled)
       incoming.off('data', take)

@@ -2,6 +2,7 @@ import { once } from 'node:events'
 import { createServer, type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from 'node:http'
 import { createServer as createSecureServer } from 'node:https'
 import type { AddressInfo } from 'node:net'
+import { Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import { ERROR_STATUS, quote, Refusal } from '#crdt/errors'
 import { checkKey } from '#crdt/key'
@@ -110,7 +111,9 @@ export class ApiServer {
     } else {
       // A stream that breaks ends without its last chunk, which is how the client learns of it.
       outgoing.writeHead(status, headers).flushHeaders()
-      await pipeline(body, outgoing).catch(() => {})
+      const source = body instanceof Readable ? body : Readable.from(body, { highWaterMark: 1 })
+      whenOver(incoming, outgoing, () => source.destroy())
+      await pipeline(source, outgoing).catch(() => {})
     }
   }
 
@@ -120,7 +123,8 @@ export class ApiServer {
     const size = typeof body === 'string' || body instanceof Uint8Array ? body.length : 0
     if (size <= SMALL_BYTES || incoming.socket.destroyed) return
     charge(incoming, size)
-    outgoing.once('close', () => release(incoming)).setTimeout(3 * STALL_MS, () => outgoing.destroy())
+    whenOver(incoming, outgoing, () => release(incoming))
+    outgoing.setTimeout(3 * STALL_MS, () => outgoing.destroy())
   }
 
   async #dispatch(
@@ -164,6 +168,18 @@ export class ApiServer {
     const problem = { type: 'about:blank', title: STATUS_CODES[status], status, code, detail: message, ...extra }
     return { status, type: 'application/problem+json', body: JSON.stringify(problem) }
   }
+}
+
+/** A reply that is queued behind another on its connection gets no `close` of its own when the client goes. */
+function whenOver({ socket }: IncomingMessage, outgoing: ServerResponse, action: () => void): void {
+  const end = (): void => {
+    socket.off('close', end)
+    outgoing.off('close', end)
+    action()
+  }
+  socket.setMaxListeners(0).on('close', end)
+  outgoing.on('close', end)
+  if (socket.destroyed) end()
 }
 
 /** By the path as it was sent. A URL parser would resolve the dots in a key such as "a/../b". */

@@ -97,12 +97,16 @@ export function notANode(node: string, status: number): CoppiceError {
 
 export function unreachable(node: string, cause: unknown): CoppiceError {
   const code = errorCode(cause) ?? ''
-  const neverConnected = ['ECONNREFUSED', 'ENOTFOUND', 'EAI_AGAIN'].includes(code) || /CERT|SIGNATURE/.test(code)
+  const isUntrusted = /CERT|SIGNATURE/.test(code)
+  const neverConnected = ['ECONNREFUSED', 'ENOTFOUND', 'EAI_AGAIN'].includes(code) || isUntrusted
+  const advice = isUntrusted
+    ? 'Use a name that its certificate has, and name a private authority with --ca.'
+    : 'Check that it runs, that this is its --api address, and whether it needs https://.'
   const error = new CoppiceError(
     'unreachable',
     code === 'ECONNREFUSED'
       ? `No node is running at ${node}. Start one with "coppice start", or check the address.`
-      : `Cannot reach the node at ${node}: ${messageOf(cause).trim()}. Check that it runs, and that this is its --api address.`,
+      : `Cannot reach the node at ${node}: ${messageOf(cause).trim()}. ${advice}`,
   )
   error.mayHaveApplied = !neverConnected
   return error

@@ -9,6 +9,7 @@ import { parseReply, toEntry } from './values.ts'
 /** A node says something every 5 s. */
 const SILENCE_MS = 12_000
 const PAUSE_MS = 200
+const BEHIND_MS = 300_000
 
 export async function* watch(
   caller: Caller,
@@ -16,7 +17,7 @@ export async function* watch(
   { from, deltas, signal, timeout }: WatchOptions,
 ): AsyncIterable<WatchEvent> {
   let lastId = from
-  let served = false
+  let servedAt: number | undefined
   while (!signal?.aborted && !caller.closed.aborted) {
     let response: IncomingMessage | undefined
     try {
@@ -31,15 +32,8 @@ export async function* watch(
       )
     } catch (error) {
       if (signal?.aborted || caller.closed.aborted) return
-      // Once it has begun, a watch outlasts any outage.
-      if (
-        !served ||
-        !(error instanceof CoppiceError) ||
-        !['unreachable', 'draining', 'overloaded'].includes(error.code)
-      )
-        throw error
+      if (servedAt === undefined || !isPassing(error, performance.now() - servedAt)) throw error
     }
-    served = true
     for await (const { event, id = '', data = '' } of response ? eventsOf(response) : []) {
       lastId = id
       // What the session reads next is at least as new as what it has been told here.
@@ -49,8 +43,16 @@ export async function* watch(
       const { entries, deleted } = parseReply<Extract<WatchEvent, { type: 'change' }>>(data)
       yield { type: event, id, entries: entries.map(toEntry), deleted }
     }
+    if (response) servedAt = performance.now()
     await sleep(PAUSE_MS * Math.random())
   }
+}
+
+/** Once it has begun, a watch outlasts any outage. It gives up on a past that the nodes seem to have lost. */
+function isPassing(error: unknown, sinceMs: number): boolean {
+  if (!(error instanceof CoppiceError)) return false
+  if (error.code === 'session_behind') return sinceMs < BEHIND_MS
+  return ['unreachable', 'draining', 'overloaded'].includes(error.code)
 }
 
 /** Ends, without an error, when the stream does or breaks. */

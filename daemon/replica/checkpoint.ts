@@ -1,4 +1,5 @@
-import { NOTHING } from '#crdt/vector'
+import { hashText } from '#crdt/hash'
+import { NOTHING, type ReadonlyVector } from '#crdt/vector'
 import { scope } from '#overlay/messages'
 import { int, list, origin, seq, struct, type TypeOf, uint, vector } from '#overlay/shape'
 
@@ -23,7 +24,7 @@ export const stampHistory = list(list(struct({ origin, seq, weight: uint, covers
 export const checkpoint = struct({
   /** The cells reflect the log before this position. Recovery replays the rest. */
   position: uint,
-  /** A hash of all entries before `position`, and the number of times that the state changed by other means. */
+  /** A hash of all entries before `position`, and one of the states that were reached by other means. */
   fingerprint: uint,
   jumps: uint,
   vector,
@@ -56,4 +57,11 @@ export const FIRST_CHECKPOINT: Checkpoint = {
   gapFloor: NOTHING,
   delivered: NOTHING,
   givenUp: NOTHING,
+}
+
+/** `jumps` after a diff or a rewrite has led to `reached`. */
+export function jumpedTo({ jumps }: Checkpoint, reached: ReadonlyVector): number {
+  return (
+    reached.dots().reduce((sum, { origin, seq }) => (sum + hashText(`${origin}${seq}`, jumps)) >>> 0, jumps + 1) >>> 0
+  )
 }

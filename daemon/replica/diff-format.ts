@@ -10,7 +10,7 @@ import type { ReadonlyVector } from '#crdt/vector'
 import { cell, cellId, payloadBytes } from '#overlay/cell-shapes'
 import { scope } from '#overlay/messages'
 import { bool, decode, dot, encode, expect, list, Nicknames, type Shape, struct, union, vector } from '#overlay/shape'
-import { type Checkpoint, stampHistory } from './checkpoint.ts'
+import { type Checkpoint, jumpedTo, stampHistory } from './checkpoint.ts'
 
 const BLOCK_BYTES = 64 * 1024
 
@@ -103,7 +103,7 @@ export function mergeBlocks(rows: WritableRows, into: Checkpoint, blocks: Iterab
   const gained = head.vector.beyond(into.vector)
   return {
     ...into,
-    jumps: into.jumps + 1,
+    jumps: jumpedTo(into, merged),
     scope: held,
     vector: merged,
     gapFloor: held ? into.gapFloor.clone().join(head.partial ? head.gapFloor : gained) : into.gapFloor,

@@ -8,6 +8,6 @@ export const EXPIRY_GRACE_MS = 60_000
  * no neighbour to compare with knows of none. So one wrong clock can hide a key on its own node, but not free it.
  */
 export function agreedTimeMs(ownMs: number, links: Iterable<Link>, hasPeers: boolean): number {
-  const skews = Array.from(links, ({ liveness }) => liveness.clockSkewMs ?? Number.NEGATIVE_INFINITY)
-  return hasPeers && skews.length === 0 ? Number.NEGATIVE_INFINITY : ownMs + Math.min(0, ...skews)
+  const times = Array.from(links, ({ liveness }) => liveness.reportedTimeMs ?? Number.NEGATIVE_INFINITY)
+  return hasPeers && times.length === 0 ? Number.NEGATIVE_INFINITY : Math.min(ownMs, ...times)
 }

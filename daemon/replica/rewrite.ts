@@ -4,7 +4,7 @@ import { narrowRows, Renaming } from '#crdt/rewrite'
 import type { WritableRows } from '#crdt/rows'
 import { scope } from '#overlay/messages'
 import { type TypeOf, union, vector } from '#overlay/shape'
-import type { Checkpoint } from './checkpoint.ts'
+import { type Checkpoint, jumpedTo } from './checkpoint.ts'
 
 /** A change to all of a cloudlet's stored state, made while no replica runs on it. */
 export const rewrite = union({
@@ -21,7 +21,7 @@ export function applyRewrite(rows: WritableRows, old: Checkpoint, change: Rewrit
     narrowRows(rows, change.scope)
     return {
       ...old,
-      jumps: old.jumps + 1,
+      jumps: jumpedTo(old, old.vector),
       scope: change.scope,
       segments: [],
       logFloor: old.vector,
@@ -39,7 +39,7 @@ export function applyRewrite(rows: WritableRows, old: Checkpoint, change: Rewrit
   const renamed = renaming.vector(old.vector)
   return {
     ...old,
-    jumps: old.jumps + 1,
+    jumps: jumpedTo(old, renamed),
     vector: renamed,
     segments: [],
     logFloor: renamed,

@@ -30,7 +30,7 @@ export class Store implements Rows {
   /** Rises with the tombstone floor. */
   floorVersion = 0
   stamps: StampHistory = []
-  /** How often the state has changed other than by the log. */
+  /** A hash of the states that were reached other than by the log. */
   jumps = 0
   /** The buckets held. A fork changes it, and then the replica must give way to a new one. */
   scope: Scope

@@ -68,15 +68,14 @@ export class Watcher {
     const { bookmark, prefix } = this.request
     const { store } = this.watches.replica
     this.#dirty = new Set()
-    if (bookmark?.view !== this.watches.bookmark(prefix).view) {
+    const expired = bookmark ? store.expiringBetween(bookmark.timeMs, this.watches.timeMs) : []
+    if (bookmark?.view !== this.watches.bookmark(prefix).view || expired.length > BEHIND.keys / 2) {
       this.#begin(undefined, undefined)
       return
     }
     this.#bookmark = bookmark
     this.#covered = knownPast(store.stamps, bookmark.covered)
-    this.changed(
-      new Map(store.expiringBetween(bookmark.timeMs, this.watches.timeMs).map((id) => [keyOf(id), undefined])),
-    )
+    this.changed(new Map(expired.map((id) => [keyOf(id), undefined])))
     const exact = bookmark.jumps === store.jumps && store.log.fingerprintAt(bookmark.position) === bookmark.fingerprint
     this.#begin(this.#covered, exact ? bookmark.position : undefined)
   }

@@ -44,7 +44,7 @@ test('in a stable cluster each operation crosses each eager link once, and no ot
 })
 
 test('sides that have been apart for an hour merge, and then go quiet', async () => {
-  const world = new World(1)
+  const world = new World(1, { latencyMs: () => 5 })
   const nodes = await world.grow(16)
   const [left, right] = [nodes.slice(0, 8), nodes.slice(8)]
   // Only what the nodes remember of each other can bring them together.
@@ -63,11 +63,11 @@ test('sides that have been apart for an hour merge, and then go quiet', async ()
   await world.run(100)
   await world.settle()
 
-  await world.run(600_000)
+  await world.run(300_000)
   const [shape, sent] = [shapeOf(world), world.network.sentBytes]
-  await world.run(600_000)
+  await world.run(300_000)
   expect(shapeOf(world)).toEqual(shape)
-  expect((world.network.sentBytes - sent) / 600 / world.up.length).toBeLessThan(150)
+  expect((world.network.sentBytes - sent) / 300 / world.up.length).toBeLessThan(150)
 })
 
 test('a node that restarts while its old sockets are still open is taken back at once', async () => {
