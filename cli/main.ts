@@ -12,7 +12,7 @@ import { addStreamCommands } from './stream-commands.ts'
 const program = new Command('coppice')
   .description('A peer-to-peer store of CRDTs for edge devices: always writable, and always in causal order.')
   .version(VERSION)
-  .showHelpAfterError('(add --help to see how to use it)')
+  .showHelpAfterError('(add --help to see how to use it; text that starts with a dash goes after "--")')
   .exitOverride()
   .addHelpText(
     'after',

@@ -13,7 +13,9 @@ export function drawTree(nodes: readonly Report[]): string {
       node.isBroker && `broker of ${node.region}`,
     ]
     const facts = [...roles, node.lag > 0 && `lag ${node.lag}`, note, ...node.warnings].filter(Boolean)
-    lines.push(first + escapeControls(facts.length > 0 ? `${node.name}  (${facts.join('; ')})` : node.name))
+    const isNamesake = nodes.some((other) => other !== node && other.name === node.name)
+    const name = isNamesake ? `${node.name} ${node.id.slice(0, 6)}` : node.name
+    lines.push(first + escapeControls(facts.length > 0 ? `${name}  (${facts.join('; ')})` : name))
 
     const children = node.links.flatMap(({ peer, link }) => {
       const child = left.get(peer)

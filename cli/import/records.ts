@@ -69,9 +69,7 @@ function detectFormat(start: string, extension: string): NonNullable<ImportOptio
     return /^\.(json|jsonl|ndjson)$/.test(extension) ? 'json' : 'csv'
   if (start.startsWith('[')) return 'json'
   const isSequence = /^\{.*\}[ \t]*\n\s*\{/.test(start) || /^\}\s*\n\{/m.test(start)
-  return isSequence ||
-    /^\.(jsonl|ndjson)$/.test(extension) ||
-    /^\{\s*"key"\s*:\s*"(\\.|[^"\\])*"\s*,\s*"(type|value)"/.test(start)
+  return isSequence || /^\.(jsonl|ndjson)$/.test(extension) || /^\{\s*"key"\s*:\s*"(\\.|[^"\\])*"\s*,/.test(start)
     ? 'jsonl'
     : 'json'
 }

@@ -56,6 +56,27 @@ test('a watch starts with the present state, tells each batch as one event, and 
   expect(told(mirror)).toEqual(['a/4'])
 })
 
+test('two nodes that took different diffs do not mistake each other for the node that was watched', async () => {
+  const world = new World(1, SHORT)
+  const [source] = await world.grow(1)
+  const joinByDiff = async (key: string) => {
+    await world.finish(source!.put(key, 'v'))
+    await world.run(5000)
+    const node = world.add({ seeds: [source!.address] })
+    await world.until('it has joined', () => node.get(key))
+    expect(node.replica.mesh.diffReceiver.merged).toBe(1)
+    return node
+  }
+  const mirror = new Mirror(world)
+  const early = await joinByDiff('seen')
+  await watch(world, mirror, early)
+  mirror.disconnect()
+  early.crash()
+  const late = await joinByDiff('missed')
+  expect(late.replica.store.jumps).not.toBe(early.replica.store.jumps)
+  expect((await watch(world, mirror, late)).join()).toContain('missed')
+})
+
 test('another node resends only what is new, and one that lags makes the watcher wait', async () => {
   const world = new World(1)
   const [first, second, lagging] = await world.grow(3)
