@@ -24,19 +24,20 @@ export const PROTOCOLS: Record<string, (node: SimNode) => void> = {
   pull(node) {
     withoutTree(node, () => false)
     const { mesh, env } = node.replica
-    let source: string | undefined
     const send = (peer: string, kind: 'graft' | 'prune') => mesh.neighbourhood.links.get(peer)?.send({ kind })
+    let busyUntil = 0
     mesh.grafts.synced = (peer) => {
       send(peer, 'prune')
-      source = undefined
+      busyUntil = 0
     }
     const pull = () => {
       env.clock.after(PULL_PERIOD_MS, pull)
       const link = node.world.dice.pick([...mesh.links])
-      if (!link || (source && mesh.neighbourhood.links.has(source))) return
-      source = link.member.peer
+      if (!link || env.clock.now() < busyUntil) return
+      // A pull whose link breaks costs one turn.
+      busyUntil = env.clock.now() + 1.5 * PULL_PERIOD_MS
       link.send(link.progress.announce())
-      send(source, 'graft')
+      send(link.member.peer, 'graft')
     }
     env.clock.after(node.world.dice.between(0, PULL_PERIOD_MS), pull)
   },
