@@ -50,6 +50,19 @@ export async function load(node: Node, count: number, op: (index: number) => obj
   await Promise.all([work(), work(), work()])
 }
 
+/** Tells what share of the wanted processor time went to the host's other guests. Beyond a few percent, rates fall. */
+export function watchSteal(): () => number {
+  const read = () => {
+    const [user, nice, system, , , irq, softirq, stolen] = readFileSync('/proc/stat', 'utf8').match(/\d+/g)!.map(Number)
+    return { stolen: stolen!, wanted: user! + nice! + system! + irq! + softirq! + stolen! }
+  }
+  const before = read()
+  return () => {
+    const after = read()
+    return Math.round((100 * (after.stolen - before.stolen)) / (after.wanted - before.wanted))
+  }
+}
+
 /** Runs the named benchmarks, or all, each on a cluster of its own. */
 export async function runBenchmarks(
   names: string[],
@@ -60,6 +73,8 @@ export async function runBenchmarks(
   for (const name of names.length > 0 ? names : Object.keys(benchmarks)) {
     if (!benchmarks[name]) throw new Error(`The benchmarks are ${Object.keys(benchmarks).join(', ')}.`)
     const cluster = new Cluster(flags)
-    console.log(name, await benchmarks[name](cluster).finally(() => cluster.close()))
+    const stolenPercent = watchSteal()
+    const result = await benchmarks[name](cluster).finally(() => cluster.close())
+    console.log(name, { ...result, stolenPercent: stolenPercent() })
   }
 }

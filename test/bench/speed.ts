@@ -8,7 +8,7 @@ import { CountingProxy } from '../cluster/proxy.ts'
 import { Dice } from '../sim/random.ts'
 import { percentile, round } from '../statistics.ts'
 import { Arrivals, latency, sharedNow, throughput } from './drive.mjs'
-import { key, load, rssMiB, runBenchmarks, value } from './measure.ts'
+import { key, load, rssMiB, runBenchmarks, value, watchSteal } from './measure.ts'
 import { installPeers, MULTI_WRITER, measurePeer } from './peers/peers.ts'
 
 const { values, positionals } = parseArgs({
@@ -250,6 +250,7 @@ if (values.peers) {
   installPeers(directory)
   const rows: Record<string, object> = {}
   for (const store of ['redis', ...MULTI_WRITER]) {
+    const stolenPercent = watchSteal()
     const theirs: Record<string, any> = {}
     for (const measure of ['batched', 'single', 'latency'])
       theirs[measure] = await measurePeer(directory, store, measure, seconds)
@@ -261,6 +262,7 @@ if (values.peers) {
       'Coppice, times this': times('single'),
       ...theirs.latency,
       "Coppice's p50, times": round(results.latency?.p50Ms / theirs.latency.p50Ms, 2),
+      stolenPercent: stolenPercent(),
     }
   }
   console.table(rows)

@@ -1,6 +1,7 @@
+import { connect } from 'node:net'
 import { beforeAll, describe, expect, test } from 'vitest'
 import { clusterForFile } from './fixtures.ts'
-import type { Node } from './harness.ts'
+import { type Node, until } from './harness.ts'
 
 const cluster = clusterForFile()
 const JSON_TYPE = { 'Content-Type': 'application/json' }
@@ -115,6 +116,15 @@ describe('bad input gets a problem that names the cause, and changes nothing', (
     expect(reply.json.detail).toMatch(cause)
     expect(await node.get('untouched')).toBeUndefined()
   })
+})
+
+test('watches that were queued on one connection all end with it', async () => {
+  const watchers = (count: number) => until(`${count} watch`, async () => (await node.status()).watchers === count)
+  const socket = connect(Number(new URL(node.api).port), '127.0.0.1').resume()
+  socket.write('GET /v1/watch?prefix=none HTTP/1.1\r\nHost: localhost\r\n\r\n'.repeat(3))
+  await watchers(3)
+  socket.destroy()
+  await expect(watchers(0)).resolves.toBeTruthy()
 })
 
 test('status and healthz have their fixed shapes', async () => {

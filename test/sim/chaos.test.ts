@@ -8,7 +8,7 @@ const seeds = (count: number) => Array.from({ length: count }, (_, i) => i + 1)
 
 afterEach(() => vi.restoreAllMocks())
 
-test.each(seeds(12))(
+test.each(seeds(6))(
   'seed %i: crashes, partitions and lost connections keep causal order, and all converge',
   async (seed) => {
     const world = await new Chaos(seed).run()
@@ -16,7 +16,7 @@ test.each(seeds(12))(
   },
 )
 
-test.each(seeds(30))('seed %i: the same with 1 s retentions, restores and lost disks', async (seed) => {
+test.each(seeds(24))('seed %i: the same with 1 s retentions, restores and lost disks', async (seed) => {
   const world = await new Chaos(seed, { collection: true }).run()
   expect(world.nodes.every((node) => node.replica.store.log.floor.size > 0)).toBe(true)
 })

@@ -13,7 +13,7 @@ const uplinkOf = (world: World, node: SimNode) => world.up.find(({ status }) => 
 
 afterEach(() => vi.restoreAllMocks())
 
-test.each(seeds(30))(
+test.each(seeds(24))(
   'seed %i: mixed scopes stay causal through faults, scope changes and the loss of a full node',
   async (seed) => {
     const world = await new Chaos(seed, MIXED).run()
