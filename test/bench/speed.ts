@@ -1,5 +1,5 @@
 /** `npm run bench [-- NAME... --seconds N --peers DIRECTORY]`: two real daemons with default settings. Linux only. */
-import { readFileSync } from 'node:fs'
+import { execFileSync } from 'node:child_process'
 import { resolve } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { parseArgs } from 'node:util'
@@ -224,7 +224,7 @@ await runBenchmarks(positionals, [], {
     }
   },
 
-  /** All that each of ten idle nodes hands to the kernel, so its sockets' bytes and a little more. */
+  /** What each of ten idle nodes sends on its open TCP sockets, by the kernel's count. It needs iproute2. */
   async idle(cluster) {
     const nodes = await cluster.grow(10)
     await nodes[0]!.put('k', 'v')
@@ -236,12 +236,18 @@ await runBenchmarks(positionals, [], {
         ),
       )
     const before = await shape()
-    const written = () =>
-      nodes.map((node) => Number(/wchar: (\d+)/.exec(readFileSync(`/proc/${node.process!.pid}/io`, 'utf8'))![1]))
+    const written = () => {
+      const sockets = execFileSync('ss', ['-tinpHO'], { encoding: 'utf8' }).split('\n')
+      return nodes.map((node) =>
+        sockets
+          .filter((line) => line.includes(`pid=${node.process!.pid},`) && !line.includes(`:${new URL(node.api).port} `))
+          .reduce((sum, line) => sum + Number(/bytes_sent:(\d+)/.exec(line)?.[1] ?? 0), 0),
+      )
+    }
     const start = written()
     await sleep(30_000)
     const bytesPerSecond = written().map((bytes, index) => Math.round((bytes - start[index]!) / 30))
-    return { mostBytesPerSecond: Math.max(...bytesPerSecond), treeUnchanged: before === (await shape()) }
+    return { bytesPerSecond, treeUnchanged: before === (await shape()) }
   },
 })
 
