@@ -3,6 +3,8 @@ import { type Contact, toContact } from './messages.ts'
 
 /** The contact heard of longest ago is forgotten beyond this. */
 const MAX_CONTACTS = 4096
+/** Two versions of a contact would otherwise chase each other round the overlay for ever, each being news in turn. */
+const RETELL_MS = 60_000
 
 /**
  * Nodes of other scopes than ours. With it, any node can point a newcomer to its group and to an uplink,
@@ -10,15 +12,26 @@ const MAX_CONTACTS = 4096
  */
 export class Directory {
   readonly #contacts = new Map<string, Contact>()
+  /** When each version of a contact was last passed on. While this is full, nothing more is. */
+  readonly #told = new Map<string, number>()
 
   constructor(private readonly scope: Scope) {}
 
   /** Returns those that are news. */
-  learn(contacts: readonly Contact[]): Contact[] {
+  learn(contacts: readonly Contact[], now: number): Contact[] {
+    for (const [version, at] of this.#told) {
+      if (now - at < RETELL_MS) break
+      this.#told.delete(version)
+    }
     const news: Contact[] = []
     for (const contact of contacts.map(toContact)) {
       if (isSameScope(contact.scope, this.scope) || (contact.addresses.length === 0 && !contact.api)) continue
-      if (JSON.stringify(this.#contacts.get(contact.id)) !== JSON.stringify(contact)) news.push(contact)
+      const version = JSON.stringify(contact)
+      const differs = JSON.stringify(this.#contacts.get(contact.id)) !== version
+      if (differs && !this.#told.has(version) && this.#told.size < 4 * MAX_CONTACTS) {
+        this.#told.set(version, now)
+        news.push(contact)
+      }
       this.#contacts.delete(contact.id)
       this.#contacts.set(contact.id, contact)
     }

@@ -148,7 +148,10 @@ export class Neighbourhood {
       contacts.filter(({ scope }) => !isSameScope(scope, this.self.scope)),
       this.#now,
     )
-    return this.directory.learn(contacts.filter(({ id }) => id !== this.self.id))
+    return this.directory.learn(
+      contacts.filter(({ id }) => id !== this.self.id),
+      this.#now,
+    )
   }
 
   /** Some nodes of `scope`, and for a cloudlet some full nodes too. */

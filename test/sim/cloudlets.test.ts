@@ -1,5 +1,6 @@
 import { afterEach, describe, expect, test, vi } from 'vitest'
 import { Release } from '#daemon/replica/release'
+import { Directory } from '#overlay/directory'
 import { Chaos } from './chaos.ts'
 import type { SimNode } from './node.ts'
 import { Roamer } from './roamer.ts'
@@ -146,6 +147,20 @@ test('an invite from any node lets a node of any scope find its group and an upl
 })
 
 describe('changing buckets', () => {
+  test('old and new news of a cloudlet do not chase each other round the full nodes', async () => {
+    const world = new World(1)
+    const nodes = await world.grow(3)
+    await world.run(5000)
+    const { self, mesh } = nodes[0]!.replica
+    for (const scope of [['a'], ['a', 'b']])
+      mesh.neighbourhood.introduced(undefined, [{ ...self, id: 'f'.repeat(16), scope }])
+    await world.run(1000)
+    const learn = vi.spyOn(Directory.prototype, 'learn')
+    await world.run(1000)
+    expect(nodes.map(({ replica }) => replica.mesh.neighbourhood.directory.latest(9).length)).toEqual([1, 1, 1])
+    expect(learn.mock.calls.length).toBe(0)
+  })
+
   test('adding one brings its state, and keeps the writes made meanwhile', async () => {
     const world = new World(1, SHORT)
     const [full] = await world.grow(1)
