@@ -9,6 +9,7 @@ import { World } from './world.ts'
 
 const YEAR_MS = 365 * 86_400_000
 const MAX_NODES = 9
+const MAX_EVENTS = 1_000_000
 const BUCKETS = ['a', 'b', 'c']
 const SCOPES = [['a'], ['a'], ['a'], ['a', 'b'], ['a', 'b'], ['b', 'c']]
 
@@ -46,6 +47,7 @@ export class Chaos {
   ) {
     // The retry window follows the wall clock across a restart, and here clocks jump by decades.
     this.world = new World(seed, {
+      maxEvents: MAX_EVENTS,
       replica: options.collection
         ? { logRetentionMs: 1000, tombstoneRetentionMs: 1000, retryWindowMs: 200 * YEAR_MS }
         : {},

@@ -17,6 +17,13 @@ export class Scheduler {
   readonly #heap: Event[] = []
   #order = 0
 
+  /** A message that circles without end stalls virtual time. `maxEvents` makes that a failure, not a hang. */
+  constructor(readonly maxEvents = Number.POSITIVE_INFINITY) {}
+
+  get events(): number {
+    return this.#order
+  }
+
   after(delayMs: number, action: () => void): () => void {
     return this.at(this.now + delayMs, action)
   }
@@ -43,6 +50,7 @@ export class Scheduler {
       const { at, action } = this.#pop()
       this.now = at
       if (!action) continue
+      if (this.#order > this.maxEvents) throw new Error(`more than ${this.maxEvents} events by ${Math.round(at)} ms`)
       action()
       await drainPromises()
     }

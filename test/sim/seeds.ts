@@ -19,17 +19,19 @@ const { values } = parseArgs({
 const profile = PROFILES[values.profile]
 if (!profile) throw new Error(`--profile is one of ${Object.keys(PROFILES).join(', ')}`)
 
-const totals = { passed: 0, failed: 0, operations: 0, diffs: 0 }
+const totals = { passed: 0, failed: 0, operations: 0, diffs: 0, mostEvents: 0 }
 for (let seed = Number(values.first); seed < Number(values.first) + Number(values.count); seed++) {
   try {
     const world = await new Chaos(seed, profile).run()
     totals.passed++
     totals.operations += world.checker.operations.length
     totals.diffs += world.nodes.reduce((sum, node) => sum + node.status.diffs.merged, 0)
+    totals.mostEvents = Math.max(totals.mostEvents, world.scheduler.events)
   } catch (error) {
     totals.failed++
     console.error(`seed ${seed} failed:`, (error as Error).stack?.split('\n').slice(0, 8).join('\n'))
   }
+  if (seed % 100 === 0) console.error(`seed ${seed}: ${totals.passed} passed, ${totals.failed} failed`)
 }
 console.log(JSON.stringify({ profile: values.profile, ...totals }))
 process.exitCode = totals.failed > 0 ? 1 : 0

@@ -12,11 +12,12 @@ export interface WorldOptions {
   readonly latencyMs?: (from: number, to: number) => number
   /** For every node. */
   readonly replica?: Partial<ReplicaOptions>
+  readonly maxEvents?: number
 }
 
 /** A cluster in virtual time. The same seed and the same steps give the same run. */
 export class World {
-  readonly scheduler = new Scheduler()
+  readonly scheduler: Scheduler
   readonly checker = new Checker()
   readonly nodes: SimNode[] = []
   readonly dice: Dice
@@ -30,6 +31,7 @@ export class World {
     readonly seed: number,
     readonly options: WorldOptions = {},
   ) {
+    this.scheduler = new Scheduler(options.maxEvents)
     this.dice = new Dice(seed)
     const scattered = (from: number, to: number) =>
       2 + ((Math.min(from, to) * 31 + Math.max(from, to) * 17 + seed) % 39)
