@@ -11,15 +11,17 @@ const MAX_BYTES = 64 * 2 ** 20
 /** Reads `{"ops": [...]}`, a bare array, or one op after another. */
 export async function readBatch(path: string): Promise<Op[]> {
   const whole = await readText(path, MAX_BYTES)
-  if (whole.trim() === '')
+  if (whole.trim() === '') {
     throw new Failure('usage', `${inputName(path)} is empty. Give it ops, as "coppice batch --help" shows.`)
+  }
   // Without its wrapping, and with its lines where they were.
   const wrapping = /^\s*\{\s*"ops"\s*:/i.exec(whole)?.[0]
   const text = wrapping ? wrapping.replace(/./g, '') + whole.slice(wrapping.length).trimEnd().replace(/\}$/, '') : whole
   const ops: Op[] = []
   try {
-    for await (const { line, value } of jsonItems([text], text.trimStart().startsWith('[')))
+    for await (const { line, value } of jsonItems([text], text.trimStart().startsWith('['))) {
       ops.push(checked(value, line))
+    }
   } catch (error) {
     throw error instanceof FileError
       ? new Failure('usage', `${error.describe(inputName(path))} Nothing was written.`)

@@ -1,6 +1,7 @@
 import type { Command } from 'commander'
+import { type CommonFlags, clientCommand } from './flags.ts'
 import { print, printJson } from './output.ts'
-import { type CommonFlags, clientCommand, fetchStatus, withNode } from './target.ts'
+import { fetchStatus, withNode } from './target.ts'
 
 export function addCloudletCommands(program: Command): void {
   const buckets = program.command('buckets').description("show or change a cloudlet's buckets")

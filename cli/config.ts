@@ -106,8 +106,9 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
       'Anybody could use an API that is not on loopback. Set --api-token, or keep --api on 127.0.0.1.',
     )
   }
-  if (config.apiToken !== undefined && !secret[0](config.apiToken))
+  if (config.apiToken !== undefined && !secret[0](config.apiToken)) {
     throw new Failure('usage', `The API token must be ${secret[1]}.`)
+  }
   return config
 }
 
@@ -145,8 +146,9 @@ async function readConfigFile(path: string): Promise<Flags> {
         `${path} has the unknown setting ${quote(given)}. "coppice start --help" lists the names.`,
       )
     }
-    if ([value].flat().some((item) => typeof item === 'object'))
+    if ([value].flat().some((item) => typeof item === 'object')) {
       throw new Failure('usage', `"${given}" in ${path} must be text in quotes.`)
+    }
     flags[name as SettingName] = [value]
       .flat()
       .map((item) => (/^dir$|^tls-|-file$/.test(name) ? resolve(dirname(path), String(item)) : String(item)))

@@ -6,9 +6,10 @@ import type { JsonValue, Value } from '#daemon/client/types'
 import { Failure } from '#daemon/failure'
 import { parseJson } from '#daemon/json'
 import { EXIT, warn } from './exit.ts'
+import { type CommonFlags, clientCommand, duration, wholeNumber } from './flags.ts'
+import { withSession } from './in-session.ts'
 import { readInput, readText } from './input.ts'
 import { brief, plainEntry, print, printBare, printJson } from './output.ts'
-import { type CommonFlags, clientCommand, duration, wholeNumber, withSession } from './target.ts'
 import { type WriteFlags, write, writeCommand } from './writing.ts'
 
 interface ValueFlags extends WriteFlags {
@@ -114,8 +115,9 @@ function list(prefix: string | undefined, flags: CommonFlags & { after?: string;
 }
 
 async function readValue(argument: string | undefined, { file, as }: ValueFlags): Promise<Value> {
-  if (argument !== undefined && file !== undefined)
+  if (argument !== undefined && file !== undefined) {
     throw new Failure('usage', 'Give either a value or --file, not both.')
+  }
   if (argument === undefined && file === undefined && process.stdin.isTTY) {
     throw new Failure('usage', 'There is no value. Give one as an argument, with --file, or through a pipe.')
   }

@@ -5,9 +5,10 @@ import { CoppiceError } from '#daemon/client/errors'
 import type { PatchStep } from '#daemon/client/types'
 import { Failure } from '#daemon/failure'
 import { parseJson } from '#daemon/json'
+import { type CommonFlags, clientCommand, wholeNumber } from './flags.ts'
+import { withSession } from './in-session.ts'
 import { fileFailure, readInput, readText } from './input.ts'
 import { print } from './output.ts'
-import { type CommonFlags, clientCommand, wholeNumber, withSession } from './target.ts'
 import { type WriteFlags, write, writeCommand } from './writing.ts'
 
 /** Base64 must fit it into a write of 16 MiB. */
@@ -45,8 +46,9 @@ export function addDocumentCommands(program: Command): void {
   clientCommand(doc, 'export <key> [file]', 'save the bytes that Automerge.load takes, to a file or a pipe').action(
     async (key: string, file: string | undefined, flags: CommonFlags) => {
       const toPipe = file === undefined || file === '-'
-      if (toPipe && process.stdout.isTTY)
+      if (toPipe && process.stdout.isTTY) {
         throw new Failure('usage', 'A document is binary. Name a file for it, or use a pipe.')
+      }
       const saved = await withSession(flags, ({ client }) => client.docLoad(key))
       if (!saved) throw new CoppiceError('not_found', `There is no key ${quote(key)}. "coppice list" shows the keys.`)
       await (toPipe

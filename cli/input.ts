@@ -35,8 +35,9 @@ export async function readInput(path: string, limitBytes: number): Promise<Buffe
   let size = 0
   for await (const chunk of openInput(path)) {
     size += chunk.length
-    if (size > limitBytes)
+    if (size > limitBytes) {
       throw new Failure('usage', `${inputName(path)} is larger than the limit of ${formatSize(limitBytes)}. Split it.`)
+    }
     chunks.push(chunk)
   }
   return Buffer.concat(chunks)
@@ -45,11 +46,12 @@ export async function readInput(path: string, limitBytes: number): Promise<Buffe
 /** Reads text however it was saved: with a byte-order mark, in UTF-16 or a code page, with any line ends. */
 export async function readText(path: string, limitBytes: number): Promise<string> {
   const bytes = await readInput(path, limitBytes)
-  if (isUtf8(bytes) && !bytes.includes(0))
+  if (isUtf8(bytes) && !bytes.includes(0)) {
     return bytes
       .toString()
       .replace(/^\ufeff/, '')
       .replace(/\r\n?/g, '\n')
+  }
   const { decodeText, detectEncoding, FileError } = await import('./import/text.ts')
   try {
     let text = ''

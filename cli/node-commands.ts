@@ -1,21 +1,21 @@
 import type { Command } from 'commander'
 import { isLoopback, parseAddress } from '#daemon/network/address'
 import type { Topology } from '#daemon/replica/survey'
-import type { CatchUp, Status } from '#daemon/status'
-import { formatSize } from '#daemon/units'
 import { addCloudletCommands } from './cloudlet-commands.ts'
 import { warn } from './exit.ts'
+import { type CommonFlags, clientCommand } from './flags.ts'
 import { print, printJson, table } from './output.ts'
 import { addRecoveryCommands } from './recovery-commands.ts'
-import { type CommonFlags, clientCommand, fetchStatus, withNode } from './target.ts'
-import { drawTree } from './tree.ts'
+import { describeStatus } from './status-text.ts'
+import { fetchStatus, withNode } from './target.ts'
+import { drawTree } from './tree-text.ts'
 
 export function addNodeCommands(program: Command): void {
   clientCommand(program, 'invite', 'print the line that lets another device join; keep it secret').action(invite)
 
   clientCommand(program, 'status', 'show how the node is doing').action(async (flags: CommonFlags) => {
     const status = await fetchStatus(flags)
-    await (flags.json ? printJson(status) : print(describe(status)))
+    await (flags.json ? printJson(status) : print(describeStatus(status)))
   })
 
   clientCommand(program, 'peers', "list the node's neighbours")
@@ -70,40 +70,4 @@ async function showTree(flags: CommonFlags): Promise<void> {
   )
   await (flags.json ? printJson(topology) : print(drawTree(topology.nodes)))
   if (!topology.complete) warn('Some nodes did not answer in time, and are left out.')
-}
-
-function describe(status: Status): string {
-  const { neighbours, log, traffic, operations, catchUp, uplink } = status
-  const count = (link: string): string => `${neighbours.filter((neighbour) => neighbour.link === link).length} ${link}`
-  return table([
-    ['node', `${status.name} (${status.id}), Coppice ${status.version}`],
-    ['origin', status.origin],
-    ['region', `${status.region}, broker ${status.broker}`],
-    ['buckets', status.buckets?.join(', ') ?? 'all'],
-    ...(uplink ? [['uplink', describeUplink(uplink)]] : []),
-    ['api', status.api],
-    ['peers dial', status.addresses.join(', ') || 'nothing; this node only dials out'],
-    ['neighbours', `${neighbours.length} (${['eager', 'lazy', 'syncing'].map(count).join(', ')})`],
-    [
-      'operations',
-      `${operations.written} written, ${operations.received} received, ${operations.duplicates} duplicates`,
-    ],
-    ['log', `${log.entries} entries, ${formatSize(log.bytes)}`],
-    ['traffic', `${formatSize(traffic.sentBytes)} sent, ${formatSize(traffic.receivedBytes)} received`],
-    ...(catchUp ? [['catching up', describeCatchUp(catchUp)]] : []),
-    ...status.warnings.map(({ detail }) => ['warning', detail]),
-  ])
-}
-
-function describeCatchUp({ behind, diff }: CatchUp): string {
-  const lag = `${behind} operations behind`
-  if (!diff) return lag
-  if (diff.phase === 'waiting') return `${lag}; waiting for a diff from ${diff.from}`
-  const percent = Math.floor((100 * diff.bytes) / Math.max(1, diff.totalBytes))
-  return `${lag}; ${diff.phase} a diff from ${diff.from}: ${percent}% of ${formatSize(diff.totalBytes)}`
-}
-
-function describeUplink({ connected, node, undelivered, blockedBy }: NonNullable<Status['uplink']>): string {
-  const blocked = blockedBy.length > 0 ? `, blocked by origin ${blockedBy.join(', ')}` : ''
-  return `${node ?? (connected ? 'through another cloudlet' : 'none')}; ${undelivered} operations undelivered${blocked}`
 }

@@ -10,10 +10,11 @@ import type { CheckReport } from '#daemon/storage/check'
 import { layoutOf } from '#daemon/storage/layout'
 import { formatSize } from '#daemon/units'
 import { EXIT, warn } from './exit.ts'
+import { type CommonFlags, clientCommand } from './flags.ts'
 import { fileFailure } from './input.ts'
 import { print, printJson, table } from './output.ts'
 import { defaultDirectory } from './places.ts'
-import { type CommonFlags, clientCommand, namedDirectory, withNode } from './target.ts'
+import { namedDirectory, withNode } from './target.ts'
 
 export function addRecoveryCommands(program: Command): void {
   clientCommand(program, 'backup <file>', 'save a consistent copy of a running node; it holds the cluster key').action(
@@ -39,8 +40,9 @@ export function addRecoveryCommands(program: Command): void {
 }
 
 async function backup(file: string, flags: CommonFlags): Promise<void> {
-  if (statSync(file, { throwIfNoEntry: false })?.isDirectory())
+  if (statSync(file, { throwIfNoEntry: false })?.isDirectory()) {
     throw new Failure('usage', `${file} is a directory. Name a file in it.`)
+  }
   // An earlier backup stays in place until the new one is whole.
   const draft = `${file}.${process.pid}.part`
   try {
@@ -70,8 +72,9 @@ async function check(flags: CommonFlags): Promise<void> {
     const directory = namedDirectory(flags) ?? (flags.api || process.env.COPPICE_API ? undefined : defaultDirectory())
     const stopped = error instanceof CoppiceError && (error.code === 'unreachable' || error.code === 'draining')
     if (!stopped || !directory) throw error
-    if (!existsSync(layoutOf(directory).manifest))
+    if (!existsSync(layoutOf(directory).manifest)) {
       throw new Failure('usage', `${directory} holds no node. Name its directory with --dir.`)
+    }
     return (await import('#daemon/storage/check')).checkDirectory(directory)
   })
   const rows = [

@@ -1,8 +1,10 @@
 import type { Command } from 'commander'
 import { nodeUrl } from '#daemon/client/http'
 import { EXIT, warn } from './exit.ts'
+import { type CommonFlags, clientCommand, wholeNumber } from './flags.ts'
+import { withSession } from './in-session.ts'
 import { print, printJson, table } from './output.ts'
-import { type CommonFlags, clientCommand, sessionFile, wholeNumber, withSession } from './target.ts'
+import { sessionFile } from './target.ts'
 
 export function addSessionCommands(program: Command): void {
   const session = program

@@ -35,8 +35,9 @@ export class SessionFile {
   read(): SavedSession {
     try {
       const { node, named, tokens } = JSON.parse(readFileSync(this.path, 'utf8'))
-      if (tokens.every((token: unknown) => typeof token === 'string'))
+      if (tokens.every((token: unknown) => typeof token === 'string')) {
         return { node: typeof node === 'string' ? node : undefined, named: named === true, tokens }
+      }
     } catch (error) {
       if (errorCode(error) === 'ENOENT' || errorCode(error) === 'ENOTDIR') return { tokens: [] }
       if (errorCode(error)) throw fileFailure('read', this.path, error)

@@ -4,9 +4,10 @@ import { readAll } from '#daemon/client/http'
 import type { Page } from '#daemon/client/types'
 import { toBase64 } from '#daemon/client/values'
 import { parseJson, stringifyJson } from '#daemon/json'
+import { type CommonFlags, clientCommand } from './flags.ts'
 import type { ImportFlags } from './import/import.ts'
+import { withSession } from './in-session.ts'
 import { brief, plainEntry, print, printJson } from './output.ts'
-import { type CommonFlags, clientCommand, withSession } from './target.ts'
 import { writeCommand } from './writing.ts'
 
 export function addStreamCommands(program: Command): void {

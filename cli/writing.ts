@@ -1,8 +1,9 @@
 import type { Command } from 'commander'
 import type { Op, WriteResult } from '#daemon/client/types'
 import { EXIT, warn } from './exit.ts'
+import { type CommonFlags, clientCommand, wholeNumber } from './flags.ts'
+import { withSession } from './in-session.ts'
 import { printBare, printJson } from './output.ts'
-import { type CommonFlags, clientCommand, wholeNumber, withSession } from './target.ts'
 
 export interface WriteFlags extends CommonFlags {
   readonly copies?: number

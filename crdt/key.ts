@@ -1,6 +1,6 @@
 import { quote, Refusal } from './errors.ts'
 
-export const MAX_KEY_BYTES = 1024
+const MAX_KEY_BYTES = 1024
 const NOT_IN_KEYS = /[\p{Cc}\p{Cs}]/u
 
 export function isKey(text: string): boolean {

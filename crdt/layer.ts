@@ -1,8 +1,7 @@
 import type { CellId } from './cell-id.ts'
 import { compareText } from './key.ts'
 import { EMPTY, type Row, type Rows, type WritableRows } from './rows.ts'
-
-export const NO_ROWS: Rows = { get: () => EMPTY, scan: () => [] }
+import { firstIndex } from './search.ts'
 
 /** Changed rows in memory, on top of other rows. Dropping a layer undoes it. */
 export class Layer implements WritableRows {
@@ -61,16 +60,4 @@ export class Layer implements WritableRows {
     this.#unsorted = []
     return this.#sorted
   }
-}
-
-/** Binary search: the first index at which `reached` holds, given that it holds from there on. */
-export function firstIndex<T>(items: readonly T[], reached: (item: T) => boolean): number {
-  let low = 0
-  let high = items.length
-  while (low < high) {
-    const middle = (low + high) >>> 1
-    if (reached(items[middle] as T)) high = middle
-    else low = middle + 1
-  }
-  return low
 }

@@ -19,8 +19,8 @@ export function narrowRows(rows: WritableRows, scope: Scope): void {
  * Writes a cloudlet's undelivered changes again, free of the lost operations that they came after.
  *
  * Every dot beyond `cut` moves to an alias of its origin and keeps its number. The alias is derived from the
- * origin and the rejoin's number, so each member of a group gives an old dot the same new one, and their results merge as any two
- * replicas do: the old dots are the idempotency keys, with no window.
+ * origin and the rejoin's number, so each member of a group gives an old dot the same new one, and their results
+ * merge as any two replicas do: the old dots are the idempotency keys, with no window.
  */
 export class Renaming {
   readonly #aliases = new Map<Origin, Origin>()
@@ -52,8 +52,9 @@ export class Renaming {
       const frontier = row.summary && this.vector(Vector.of(row.summary.frontier)).dots()
       const old = row.summary && frontier ? { ...row, summary: { ...row.summary, frontier } } : row
       const cell = this.#cell(row.cell)
-      if (old !== row || cell.length !== row.cell.length || cell.some((each, at) => each !== row.cell[at]))
+      if (old !== row || cell.length !== row.cell.length || cell.some((each, at) => each !== row.cell[at])) {
         putCell(rows, id, old, cell)
+      }
     }
   }
 

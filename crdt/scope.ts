@@ -29,7 +29,7 @@ export function bucketNamedBy(prefix: string): string | undefined {
   return /^\/*[^/]+\//.test(prefix) ? bucketOf(prefix) : undefined
 }
 
-export const MAX_BUCKETS = 256
+const MAX_BUCKETS = 256
 
 export function toScope(buckets: Iterable<string>): readonly string[] {
   const scope = [...new Set(buckets)].sort(compareText)

@@ -108,7 +108,8 @@ export function shorten(history: StampHistory, dots: readonly Dot[], limit: numb
 /** As much of the past of `dots` as the stamps among them tell. */
 export function knownPast(history: StampHistory, dots: readonly Dot[]): Vector {
   const past = Vector.of(dots)
-  for (const chain of history)
+  for (const chain of history) {
     past.join(coverOf(chain.slice(0, chain.findLastIndex((stamp) => past.covers(stamp)) + 1)))
+  }
   return past
 }

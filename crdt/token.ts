@@ -2,7 +2,7 @@ import { type Dot, ORIGIN_LENGTH } from './dot.ts'
 import { Refusal } from './errors.ts'
 import { hashText } from './hash.ts'
 
-export const TOKEN_VERSION = 1
+const TOKEN_VERSION = 1
 export const TOKEN_DOTS = 4
 /** A client whose calls overlapped may send this many tokens, separated by commas. The reply has one. */
 export const MAX_TOKENS = 16
@@ -41,8 +41,9 @@ function parseOne(text: string): Token {
   const [, , cluster, dotsText = ''] = TOKEN.exec(text) ?? []
   const end = text.lastIndexOf('.')
   // Without the check, a token that was cut short would silently promise less.
-  if (cluster === undefined || text.slice(end + 1) !== check(text.slice(0, end)))
+  if (cluster === undefined || text.slice(end + 1) !== check(text.slice(0, end))) {
     throw badToken('is cut short or altered')
+  }
   const dots = dotsText
     .split('.')
     .slice(1)

@@ -1,5 +1,5 @@
 import { keyOf } from '#crdt/cell-id'
-import { messageOf, quote, Refusal } from '#crdt/errors'
+import { quote, Refusal } from '#crdt/errors'
 import { HOW_TO_RECOVER } from '#crdt/rows'
 import { isSameScope } from '#crdt/scope'
 import { ApiServer } from './api/server.ts'
@@ -22,13 +22,9 @@ import { DataDirectory, type DiskStorage } from './storage/directory.ts'
 import { explainToUser } from './storage/disk.ts'
 import type { Manifest } from './storage/manifest.ts'
 import { newId, SystemClock } from './system.ts'
-import { formatSize } from './units.ts'
+import { Upkeep } from './upkeep.ts'
 import { VERSION } from './version.ts'
 import { Watches } from './watch/watches.ts'
-
-const UPKEEP_MS = 500
-/** The disk is low under the first size, or under the share while that is under the second. */
-const LOW_DISK = { bytes: 64 * 2 ** 20, share: 0.05, atMostBytes: 2 ** 30 }
 
 interface Parts {
   readonly directory: DataDirectory
@@ -48,7 +44,7 @@ export class Daemon implements Services {
   readonly #exit = Promise.withResolvers<void>()
   readonly #clock = new SystemClock()
   readonly #storage: DiskStorage
-  #savedContacts = ''
+  readonly #upkeep: Upkeep
   #stopped: Promise<void> | undefined
 
   /** Serves as soon as the disk is open. A start that fails leaves the directory as it was. */
@@ -134,7 +130,7 @@ export class Daemon implements Services {
     })
     this.host.start()
     api.serve(this)
-    this.#upkeep()
+    this.#upkeep = new Upkeep(directory, this.host)
     logger.info(
       {
         id: manifest.id,
@@ -187,7 +183,7 @@ export class Daemon implements Services {
   }
 
   async backup(): Promise<AsyncIterable<Uint8Array>> {
-    await this.replica.committer.checkpoint()
+    await this.replica.committer.checkpointer.save()
     const { self, mesh } = this.replica
     const known = [self, ...mesh.neighbourhood.saved()].flatMap((contact) => contact.addresses)
     const seeds = [...new Set([...this.parts.manifest.seeds, ...known])].slice(0, 16)
@@ -195,9 +191,10 @@ export class Daemon implements Services {
   }
 
   async check(): Promise<CheckReport> {
-    const report = await checkStorage(this.#storage, () => this.replica.committer.checkpoint())
-    if (report.advice === HOW_TO_RECOVER)
+    const report = await checkStorage(this.#storage, () => this.replica.committer.checkpointer.save())
+    if (report.advice === HOW_TO_RECOVER) {
       this.replica.warnings.raise('damaged', `Stored data is damaged. ${HOW_TO_RECOVER}`)
+    }
     return report
   }
 
@@ -209,42 +206,17 @@ export class Daemon implements Services {
 
   async #stop(): Promise<void> {
     const { api, network, directory } = this.parts
-    this.#saveContacts()
+    this.#upkeep.stop()
     await this.host.stop()
     // The log has it all, so a checkpoint is only worth making if it is quick and there is room.
     const { committer } = this.replica
-    await Promise.all([api.close(), network.stop(), committer.isMerging || committer.checkpoint().catch(() => {})])
+    await Promise.all([
+      api.close(),
+      network.stop(),
+      committer.isMerging || committer.checkpointer.save().catch(() => {}),
+    ])
     this.#clock.stop()
     await directory.close()
     this.logger.info({}, 'stopped')
-  }
-
-  #upkeep(): void {
-    if (this.#stopped) return
-    this.#saveContacts()
-    this.#checkDisk()
-    this.#clock.after(UPKEEP_MS, () => this.#upkeep())
-  }
-
-  #checkDisk(): void {
-    const { freeBytes, totalBytes } = this.parts.directory.space()
-    if (freeBytes >= Math.max(LOW_DISK.bytes, Math.min(LOW_DISK.atMostBytes, totalBytes * LOW_DISK.share)))
-      this.replica.warnings.clear('low_disk')
-    else
-      this.replica.warnings.raise(
-        'low_disk',
-        `The disk has ${formatSize(freeBytes)} left. Free some space, or lower --log-max-size.`,
-      )
-  }
-
-  #saveContacts(): void {
-    const { neighbourhood } = this.replica.mesh
-    const contacts = neighbourhood.saved().sort((a, b) => (a.id < b.id ? -1 : 1))
-    const text = JSON.stringify(contacts)
-    if (text === this.#savedContacts || contacts.length + neighbourhood.links.size === 0) return
-    this.#savedContacts = text
-    this.parts.directory.saveContacts(contacts).catch((error) => {
-      this.logger.debug({ cause: messageOf(error) }, 'could not save the peers')
-    })
   }
 }

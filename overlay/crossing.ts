@@ -7,14 +7,14 @@ import { entryOf, type OperationEntry, operationOf } from './entry.ts'
 
 /** How the scopes at the two ends of a feed differ. Links exist only between equal scopes, and to full nodes. */
 export type Crossing =
-  | { readonly kind: 'level' }
+  | { readonly kind: 'peer' }
   /**
    * From a full node to a cloudlet. What is trimmed away must be `released` first: if this node held the only
    * copy and died, the cloudlet could never deliver what it wrote afterwards.
    */
-  | { readonly kind: 'down'; readonly scope: Scope; released(dots: ReadonlyVector): boolean }
+  | { readonly kind: 'downlink'; readonly scope: Scope; released(dots: ReadonlyVector): boolean }
   /** From a cloudlet to a full node, which must get from elsewhere all that we hold only in part: `gapFloor`. */
-  | { readonly kind: 'up'; readonly gapFloor: ReadonlyVector }
+  | { readonly kind: 'uplink'; readonly gapFloor: ReadonlyVector }
 
 /** One edit for each bucket of an entry, without its value, so that many feeds need not each decode it. */
 const outlines = new WeakMap<OperationEntry, readonly Edit[]>()

@@ -1,5 +1,5 @@
 import { holdsAll, isSameScope, type Scope } from '#crdt/scope'
-import { type Contact, toContact } from './messages.ts'
+import { type Contact, toContact, toLasting } from './messages.ts'
 
 /** The contact heard of longest ago is forgotten beyond this. */
 const MAX_CONTACTS = 4096
@@ -12,7 +12,10 @@ const RETELL_MS = 60_000
  */
 export class Directory {
   readonly #contacts = new Map<string, Contact>()
-  /** When each version of a contact was last passed on. While this is full, nothing more is. */
+  /**
+   * When each version of a contact was last passed on. While this is full, nothing more is. A version names its
+   * run, so a node that goes back to an earlier scope or address is news again.
+   */
   readonly #told = new Map<string, number>()
 
   constructor(private readonly scope: Scope) {}
@@ -27,7 +30,8 @@ export class Directory {
     for (const contact of contacts.map(toContact)) {
       if (isSameScope(contact.scope, this.scope) || (contact.addresses.length === 0 && !contact.api)) continue
       const version = JSON.stringify(contact)
-      const differs = JSON.stringify(this.#contacts.get(contact.id)) !== version
+      const known = this.#contacts.get(contact.id)
+      const differs = !known || JSON.stringify(toLasting(known)) !== JSON.stringify(toLasting(contact))
       if (differs && !this.#told.has(version) && this.#told.size < 4 * MAX_CONTACTS) {
         this.#told.set(version, now)
         news.push(contact)

@@ -38,10 +38,6 @@ export class Election {
     private readonly tree: Branches,
   ) {}
 
-  get winners(): Candidate[] {
-    return [...this.#elected.values()]
-  }
-
   winner(role: string): Candidate | undefined {
     return this.#elected.get(role)
   }

@@ -146,7 +146,7 @@ export class Feed {
       this.#position = Math.max(this.#position, this.log.seek(vector))
       return true
     }
-    if (this.crossing.kind === 'up') this.#diffNeeds ??= this.crossing.gapFloor.clone()
+    if (this.crossing.kind === 'uplink') this.#diffNeeds ??= this.crossing.gapFloor.clone()
     if (this.#diffNeeds && !vector.coversAll(this.#diffNeeds)) return false
     this.#diffNeeds = undefined
     this.#state = 'offered'
@@ -180,8 +180,8 @@ export class Feed {
   #prepare(logged: Entry, frame: Entry[], now: number): Entry | 'skip' | undefined {
     if (coversEntry(this.#sent, logged) || coversEntry(this.progress.confirmed, logged)) return 'skip'
     const { crossing } = this
-    if (crossing.kind === 'up' && isPartial(logged)) return undefined
-    if (crossing.kind !== 'down' || logged.kind === 'gap') return logged
+    if (crossing.kind === 'uplink' && isPartial(logged)) return undefined
+    if (crossing.kind !== 'downlink' || logged.kind === 'gap') return logged
 
     const entry = trimEntry(logged, crossing.scope)
     if (!entry) {
@@ -201,7 +201,7 @@ export class Feed {
   /** Adds the gap to `frame`, unless that is not released yet. */
   #closeGap(frame: Entry[]): boolean {
     if (this.#gap.size === 0) return true
-    if (this.crossing.kind === 'down' && !this.crossing.released(this.#gap)) return false
+    if (this.crossing.kind === 'downlink' && !this.crossing.released(this.#gap)) return false
     frame.push({ kind: 'gap', covers: this.#gap })
     this.#gap = new Vector()
     return true

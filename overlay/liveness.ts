@@ -58,8 +58,9 @@ export class Liveness {
 
   /** A heartbeat goes early when our degree has changed, since the peer evicts by it. */
   heartbeat(degree: Degree, timeMs: number, now: number): Message | undefined {
-    if (now < this.#heartbeatAt && degree.all === this.#toldDegree?.all && degree.random === this.#toldDegree.random)
+    if (now < this.#heartbeatAt && degree.all === this.#toldDegree?.all && degree.random === this.#toldDegree.random) {
       return undefined
+    }
     this.#heartbeatAt = now + HEARTBEAT_MS
     this.#toldDegree = degree
     return { kind: 'heartbeat', timeMs, degree }

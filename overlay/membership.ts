@@ -86,8 +86,9 @@ export class Membership {
     const root = this.tree.settledRoot(now)
     if (hello.root && root && hello.root !== root) return true
     if (hello.intent === 'probe') return false
-    if (hello.intent === 'near')
+    if (hello.intent === 'near') {
       return isGuest(hello.member) || isNearer(hello.rttMs ?? Number.POSITIVE_INFINITY, this.#active.rttToBeat)
+    }
     return hello.intent !== 'low' || isGuest(hello.member) || this.#active.hasRoom
   }
 
@@ -248,8 +249,9 @@ export class Membership {
       if (!target) break
       effects.push(...this.#dial(target, this.#priority(), now))
       const excess = ++this.#attempts - ACTIVE_SIZE
-      if (excess > 0)
+      if (excess > 0) {
         this.#refillAt = now + jitter(this.random, Math.min(REFILL_MS.most, REFILL_MS.least * 2 ** excess))
+      }
     }
     return effects
   }

@@ -31,10 +31,16 @@ export const scope = optional(list(shortText))
 
 /** A node, and where to dial it. Without addresses it only dials out. */
 const contactFields = { id: shortText, addresses: list(shortText, 16), scope, api: optional(shortText) }
-export const contact = struct(contactFields)
+/** `peer` is the run that it describes, where that is known. */
+const contact = struct({ ...contactFields, peer: optional(shortText) })
 export type Contact = TypeOf<typeof contact>
 
-export function toContact({ id, addresses, scope, api }: Contact): Contact {
+export function toContact(known: Contact): Contact {
+  return { ...toLasting(known), peer: known.peer }
+}
+
+/** The part of a contact that a restart leaves as it is. */
+export function toLasting({ id, addresses, scope, api }: Contact): Contact {
   return { id, addresses, scope, api }
 }
 
@@ -51,7 +57,10 @@ const degree = struct({ all: uint, random: uint })
 /** What each side of a new connection says about itself. `root` is absent while its tree is in flux. */
 const greeting = { member, degree, root: optional(peerId) }
 
-/** Why a node dials: to join, for a neighbour at high or low priority, to look for another island, for an uplink, or because it has measured a short round trip. */
+/**
+ * Why a node dials: to join, for a neighbour at high or low priority, to look for another island, for an uplink,
+ * or because it has measured a short round trip.
+ */
 const intent = oneOf('join', 'high', 'low', 'probe', 'uplink', 'near')
 export type Intent = TypeOf<typeof intent>
 
@@ -105,7 +114,7 @@ export const message = union({
   nominate: { candidates: list(candidate) },
   elected: { candidates: list(candidate) },
 
-  // Copies: who has `dots` on disk, and holds `buckets`? If `released`, only a full node that has released them answers.
+  // Copies: who has `dots` on disk, and holds `buckets`? With `released`, who has also released them?
   ask: { id: shortText, hops: uint, dots: vector, buckets: scope, released: optional(bool) },
   tell: { id: shortText, node: shortText },
 

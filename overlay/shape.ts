@@ -149,8 +149,9 @@ function packFields(fields: FieldList, value: object, tuple: unknown[], names?: 
 
 function unpackFields<T>(fields: FieldList, tuple: unknown[], first: number, into: object, names?: Nicknames): T {
   let index = first
-  for (const [name, shape] of fields)
-    (into as Record<string, unknown>)[name] = shape.unpack(tuple[index++] ?? null, names)
+  for (const [name, shape] of fields) {
+    ;(into as Record<string, unknown>)[name] = shape.unpack(tuple[index++] ?? null, names)
+  }
   return into as T
 }
 

@@ -52,7 +52,10 @@ export async function* csvRows(
       next += cells.reduce((lines, cell) => lines + countLines(cell), 1)
       if (cells.every((cell) => cell.trim() === '')) continue
       if (cells.length < width || cells.some((cell, at) => !names[at] && cell.trim() !== '')) {
-        const hint = `Put quotes around a cell that holds ${quote(delimiter)}, and give every column a name.`
+        const hint =
+          cells.length < width
+            ? 'Fill in the row, or remove it.'
+            : `Put quotes around a cell that holds ${quote(delimiter)}, and give every column a name.`
         throw new FileError(
           line,
           `this row has ${cells.length} cells, and the header names ${columns.length + 1}. ${hint}`,

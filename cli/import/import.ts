@@ -11,9 +11,9 @@ import type { Op, WriteResult } from '#daemon/client/types'
 import { opJson } from '#daemon/client/values'
 import { Failure } from '#daemon/failure'
 import { warn } from '../exit.ts'
+import { withSession } from '../in-session.ts'
 import { fileFailure, inputName, openInput } from '../input.ts'
 import { print, printJson } from '../output.ts'
-import { withSession } from '../target.ts'
 import { notePending, type WriteFlags } from '../writing.ts'
 import { type ImportOptions, type ImportRecord, readRecords } from './records.ts'
 import { decodeText, detectEncoding, FileError } from './text.ts'
@@ -48,8 +48,9 @@ export async function runImport(path: string, flags: ImportFlags): Promise<void>
     // A pipe can be read only once.
     if (scratch) await pipeline(openInput(path), createWriteStream(source, { mode: 0o600 }))
     const encoding = await detectEncoding(() => openInput(source), flags.encoding)
-    if (encoding.assumed)
+    if (encoding.assumed) {
       warn(`${name} is not UTF-8, and is read as ${encoding.name}. If that is wrong, use --encoding.`)
+    }
     const { size } = await stat(source)
     const records = (phase: string): AsyncIterable<ImportRecord> => {
       async function* tracked(): AsyncIterable<Buffer> {

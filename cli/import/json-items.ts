@@ -55,11 +55,13 @@ export async function* jsonItems(text: AsyncIterable<string> | Iterable<string>,
       }
     }
     if (piece) piece.text += chunk.slice(from)
-    if (piece && piece.text.length > MAX_ITEM_CHARS)
+    if (piece && piece.text.length > MAX_ITEM_CHARS) {
       throw new FileError(piece.line, 'this value never ends, or is far too large.')
+    }
   }
-  if (piece || (inside && !closed))
+  if (piece || (inside && !closed)) {
     throw new FileError(piece?.line ?? line, 'this JSON is cut short: a bracket is not closed.')
+  }
 }
 
 function parseItem(text: string, line: number, isMember: boolean): Item {

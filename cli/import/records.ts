@@ -65,8 +65,9 @@ export async function* readRecords(
 
 /** A file's content says more than its name. */
 function detectFormat(start: string, extension: string): NonNullable<ImportOptions['format']> {
-  if (extension === '.csv' || extension === '.tsv' || !/^[[{]/.test(start))
+  if (extension === '.csv' || extension === '.tsv' || !/^[[{]/.test(start)) {
     return /^\.(json|jsonl|ndjson)$/.test(extension) ? 'json' : 'csv'
+  }
   if (start.startsWith('[')) return 'json'
   const isSequence = /^\{.*\}[ \t]*\n\s*\{/.test(start) || /^\}\s*\n\{/m.test(start)
   return isSequence || /^\.(jsonl|ndjson)$/.test(extension) || /^\{\s*"key"\s*:\s*"(\\.|[^"\\])*"\s*,/.test(start)
@@ -103,8 +104,9 @@ function toOps({ key, type, value, encoding, expiresAt, automerge }: Fields): Fi
   if (type === 'register') return [clear, { op: 'put', key, value, encoding, expiresAt }]
   if (type === 'counter') return [clear, { op: 'incr', key, by: value }]
   if (type === 'set' && Array.isArray(value)) return [clear, ...value.map((member) => ({ op: 'set.add', key, member }))]
-  if (type === 'map' && isObject)
+  if (type === 'map' && isObject) {
     return [clear, ...Object.entries(value).map(([field, each]) => ({ op: 'map.put', key, field, value: each }))]
+  }
   if (type === 'document' && automerge !== undefined) return [{ op: 'doc.apply', key, changes: [automerge] }]
   if (type === 'document' && isObject) return [clear, { op: 'doc.patch', key, patch: [{ op: 'add', path: '', value }] }]
   throw new Refusal('invalid', `The value of this ${type} must be ${type === 'set' ? 'an array' : 'an object'}.`)

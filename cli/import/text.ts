@@ -38,8 +38,9 @@ const MARKS: ReadonlyArray<readonly [start: string, name: string]> = [
 
 /** Reads the whole file, since the first byte that is not UTF-8 may be its last. */
 export async function detectEncoding(open: Bytes, named: string | undefined): Promise<Encoding> {
-  if (named !== undefined && !iconv.encodingExists(named))
+  if (named !== undefined && !iconv.encodingExists(named)) {
     throw new FileError(undefined, `${quote(named)} is no encoding that we know. Try windows-1252.`)
+  }
   if (named !== undefined && !/^utf-?8$/i.test(named)) return { name: named }
   const decoder = new TextDecoder('utf-8', { ignoreBOM: true })
   const sample: Buffer[] = []
@@ -50,8 +51,9 @@ export async function detectEncoding(open: Bytes, named: string | undefined): Pr
     const bad = chunk.includes('\ufffd') ? -1 : text.indexOf('\ufffd')
     if (bad !== -1) badLine ??= line + countLines(text.slice(0, bad))
     line += countLines(text)
-    if (!isAscii(chunk))
+    if (!isAscii(chunk)) {
       good += text.replace(/[\p{ASCII}\ufffd]+/gu, '').length - (text.match(/\ufffd/g)?.length ?? 0) / 2
+    }
   }
   for await (const chunk of open()) {
     const wide = first ? wideEncoding(chunk) : undefined
@@ -62,8 +64,9 @@ export async function detectEncoding(open: Bytes, named: string | undefined): Pr
   }
   note(decoder.decode(), Buffer.alloc(0))
   if (badLine === undefined) return { name: 'utf-8' }
-  if (good > 0 || named)
+  if (good > 0 || named) {
     throw new FileError(badLine, 'this is not UTF-8, although the rest of the file is. Correct the line.')
+  }
   return { name: guessCodePage(Buffer.concat(sample), badLine), assumed: true }
 }
 
@@ -87,16 +90,18 @@ function guessCodePage(sample: Buffer, line: number): string {
     !/[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|[a-z][\x80-\x89\x8b\x98\x9b\xa1-\xac\xaf\xb1\xb3\xb6\xb8\xb9\xbc-\xbf][a-z]/i.test(
       latin,
     )
-  )
+  ) {
     return 'windows-1252'
+  }
   const [best] = analyse(sample)
   if (
     best &&
     best.confidence >= SURE &&
     !/^(ISO-8859-1|windows-1252|UTF)/i.test(best.name) &&
     iconv.encodingExists(best.name)
-  )
+  ) {
     return best.name
+  }
   throw new FileError(
     line,
     'this is not UTF-8, and its code page is unclear. Save the file as UTF-8, or name the code page with --encoding, such as windows-1251.',

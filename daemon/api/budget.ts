@@ -9,7 +9,7 @@ export const SMALL_BYTES = 16 * 1024
 const held = new WeakMap<IncomingMessage, number>()
 let heldBytes = 0
 
-/** Counts memory against the budget until `release`. A request that has the node to itself always fits. */
+/** Counts memory against the budget until `refund`. A request that has the node to itself always fits. */
 export function charge(incoming: IncomingMessage, bytes: number): void {
   const own = (held.get(incoming) ?? 0) + bytes
   const others = heldBytes + bytes - own
@@ -20,7 +20,7 @@ export function charge(incoming: IncomingMessage, bytes: number): void {
   heldBytes += bytes
 }
 
-export function release(incoming: IncomingMessage): void {
+export function refund(incoming: IncomingMessage): void {
   heldBytes -= held.get(incoming) ?? 0
   held.delete(incoming)
 }

@@ -10,7 +10,7 @@ import { bodyJson, bodyText, readBody } from './body.ts'
 import * as replies from './replies.ts'
 import { type Reply, type Route, route } from './route.ts'
 import { count, flag, MAX_OPS, MAX_PAGE, opSchema, toValue, toWrite, ttl } from './schemas.ts'
-import { SessionCall, sessionQuery, writeQuery } from './session.ts'
+import { SessionCall, sessionQuery, writeQuery } from './session-call.ts'
 
 const DEFAULT_PAGE = 1000
 const MAX_READ_BYTES = 64 * 2 ** 20

@@ -24,8 +24,9 @@ function describe(schema: z.ZodMiniType): z.core.JSONSchema.BaseSchema {
 /** Made from the schemas that validate the requests, so the two cannot drift apart. */
 export function openApi(routes: readonly Route[]): object {
   const paths: Record<string, Record<string, object>> = {}
-  for (const route of routes)
+  for (const route of routes) {
     paths[route.path] = { ...paths[route.path], [route.method.toLowerCase()]: operationOf(route) }
+  }
   return {
     openapi: '3.1.0',
     info: { title: 'Coppice', version: VERSION },

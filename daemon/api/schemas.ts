@@ -145,7 +145,7 @@ function sized(key: string, value: Value): Value {
   )
 }
 
-export function fromBase64(key: string, text: unknown): Uint8Array {
+function fromBase64(key: string, text: unknown): Uint8Array {
   if (typeof text === 'string' && !/[^\w+/-]/.test(text.replace(/={1,2}$/, '')) && text.length % 4 !== 1) {
     return new Uint8Array(Buffer.from(text, 'base64'))
   }

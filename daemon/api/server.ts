@@ -11,23 +11,24 @@ import type { HostPort } from '../network/address.ts'
 import type { Logger } from '../replica/environment.ts'
 import { Access } from './access.ts'
 import { bodyJson, MAX_WRITE_BYTES, readBody } from './body.ts'
-import { charge, release, SMALL_BYTES } from './budget.ts'
+import { charge, refund, SMALL_BYTES } from './budget.ts'
+import { cloudletRoutes } from './cloudlet-routes.ts'
 import { dashboardPage, dashboardRoutes } from './dashboard-routes.ts'
 import { dataRoutes } from './data-routes.ts'
 import { nodeRoutes } from './node-routes.ts'
 import { openApi } from './openapi.ts'
 import { json, type Reply, type Route } from './route.ts'
 import { validate } from './schemas.ts'
-import { scopeRoutes } from './scope-routes.ts'
 import type { Services } from './services.ts'
 import { sessionRoutes } from './session-routes.ts'
+import { decodeText, parseQuery, pathOf } from './url.ts'
 import { watchRoute } from './watch-route.ts'
 
 export const routes: readonly Route[] = [
   ...dataRoutes,
   watchRoute,
   ...sessionRoutes,
-  ...scopeRoutes,
+  ...cloudletRoutes,
   ...nodeRoutes,
   ...dashboardRoutes,
   { method: 'GET', path: '/v1/openapi.json', summary: 'This description', handle: () => json(openApi(routes)) },
@@ -98,7 +99,7 @@ export class ApiServer {
       reply = await this.#dispatch(incoming, route, headers)
       this.#hold(incoming, outgoing, reply)
     } catch (error) {
-      release(incoming)
+      refund(incoming)
       reply = this.#problem(error, headers)
       if (reply.status === 401 && route?.path === '/') reply = { ...dashboardPage(headers), status: 401 }
     }
@@ -119,11 +120,11 @@ export class ApiServer {
 
   /** A large reply counts against the budget until its client has read it. Writes have only small ones. */
   #hold(incoming: IncomingMessage, outgoing: ServerResponse, { body }: Reply): void {
-    release(incoming)
+    refund(incoming)
     const size = typeof body === 'string' || body instanceof Uint8Array ? body.length : 0
     if (size <= SMALL_BYTES || incoming.socket.destroyed) return
     charge(incoming, size)
-    whenOver(incoming, outgoing, () => release(incoming))
+    whenOver(incoming, outgoing, () => refund(incoming))
     outgoing.setTimeout(3 * STALL_MS, () => outgoing.destroy())
   }
 
@@ -149,7 +150,7 @@ export class ApiServer {
     }
 
     const keyAt = route.path.indexOf(KEY)
-    const key = keyAt === -1 ? '' : decode(path.slice(keyAt))
+    const key = keyAt === -1 ? '' : decodeText(path.slice(keyAt))
     if (keyAt !== -1) checkKey(key)
     const query = route.query && validate(route.query, parseQuery(incoming.url?.slice(path.length + 1)), 'query')
     const bodyBytes = route.body ? await readBody(incoming, MAX_WRITE_BYTES, 'request') : new Uint8Array()
@@ -191,27 +192,4 @@ function findRoute(incoming: IncomingMessage): Route | undefined {
     ({ method, path }) =>
       method === wanted && (path.endsWith(KEY) ? asked.startsWith(path.slice(0, -KEY.length)) : asked === path),
   )
-}
-
-function pathOf({ url = '/' }: IncomingMessage): string {
-  const end = url.indexOf('?')
-  return end === -1 ? url : url.slice(0, end)
-}
-
-function decode(text: string): string {
-  try {
-    return decodeURIComponent(text)
-  } catch {
-    throw new Refusal('invalid', `${quote(text)} is not percent-encoded UTF-8. Write a literal % as %25.`)
-  }
-}
-
-/** Stricter than URLSearchParams, which would turn a bad escape into another name without a word. */
-function parseQuery(text = ''): Record<string, string> {
-  const query: Record<string, string> = Object.create(null)
-  for (const pair of text === '' ? [] : text.replaceAll('+', ' ').split('&')) {
-    const [name = '', ...value] = pair.split('=')
-    query[decode(name)] = decode(value.join('='))
-  }
-  return query
 }

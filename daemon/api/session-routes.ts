@@ -1,7 +1,7 @@
 import * as z from 'zod/mini'
-import { drain, standing } from '../replica/handover.ts'
+import { drain, waitUntilSafe } from '../replica/handover.ts'
 import { json, type Route, route } from './route.ts'
-import { SessionCall, sessionQuery, writeQuery } from './session.ts'
+import { SessionCall, sessionQuery, writeQuery } from './session-call.ts'
 
 const DEFAULT_DRAIN_MS = 30_000
 
@@ -29,7 +29,7 @@ export const sessionRoutes: Route[] = [
       const call = new SessionCall(request, services)
       await call.attach()
       await call.fold()
-      const result = await standing(services.replica, request.query.copies, call.leftMs)
+      const result = await waitUntilSafe(services.replica, request.query.copies, call.leftMs)
       return { ...json(result), status: result.caughtUp && result.copies >= result.wanted ? 200 : 202 }
     },
   }),

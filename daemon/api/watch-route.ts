@@ -4,7 +4,7 @@ import { parseWatchId } from '../watch/id.ts'
 import { EventStream } from './event-stream.ts'
 import { route } from './route.ts'
 import { flag } from './schemas.ts'
-import { SessionCall, sessionQuery } from './session.ts'
+import { SessionCall, sessionQuery } from './session-call.ts'
 
 export const watchRoute = route({
   method: 'GET',

@@ -54,8 +54,9 @@ export class Caller {
     trust: Trust = { ca: options.ca },
   ) {
     const [first] = Array.isArray(options.nodes) ? options.nodes : []
-    if (first === undefined)
+    if (first === undefined) {
       throw new CoppiceError('invalid', 'connect() needs "nodes": a list of at least one API URL.')
+    }
     this.#listed = [...new Set(options.nodes.map(nodeUrl))]
     this.current = nodeUrl(first)
     this.session = new Session(options.session)

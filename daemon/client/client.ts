@@ -196,7 +196,7 @@ export class Client {
     return { waitedMs }
   }
 
-  /** Waits until the current node's data is on other nodes, and it has caught up. At the timeout it says how far it got. */
+  /** Waits until this node's data is on other nodes, and it has caught up. At the timeout it says how far it got. */
   wait({ copies, ...options }: WaitOptions = {}): Promise<WaitResult> {
     return this.#caller.json({ method: 'POST', path: '/v1/wait', query: { copies }, node: this.node, ...options })
   }

@@ -24,11 +24,12 @@ export function toBase64(bytes: Uint8Array): string {
 
 export function opJson(op: Op): string {
   try {
-    if (op.op === 'doc.apply')
+    if (op.op === 'doc.apply') {
       return stringifyJson({
         ...op,
         changes: op.changes.map((each) => (typeof each === 'string' ? each : toBase64(each))),
       })
+    }
     if (op.op !== 'put' || (op.ttl === undefined && !(op.value instanceof Uint8Array))) return stringifyJson(op)
     const bytes = op.value instanceof Uint8Array && { value: toBase64(op.value), encoding: 'base64' }
     return stringifyJson({ ...op, ...bytes, ttl: typeof op.ttl === 'number' ? `${Math.ceil(op.ttl)}ms` : op.ttl })

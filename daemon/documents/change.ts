@@ -53,8 +53,9 @@ export function parseChange(bytes: Uint8Array): Change {
           .match(/.{64}/g) ?? []
       const actor = inner.take(inner.number()).toString('hex')
       const seq = inner.number()
-      if (actor.length <= 256 && seq >= 1 && seq < 2 ** 32)
+      if (actor.length <= 256 && seq >= 1 && seq < 2 ** 32) {
         return { bytes, hash: hash.toString('hex'), deps, actor, seq, ops: countOps(inner) }
+      }
     }
   } catch {
     // Cut short, or not what its header says.

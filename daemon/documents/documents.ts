@@ -1,17 +1,18 @@
 import { createHash } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
 import { type CellId, headId } from '#crdt/cell-id'
-import { changeId, changeIn, checksumOf, type DocumentEngine, type DocumentWrite, isRootChange } from '#crdt/document'
+import { changeId, type DocumentEngine, type DocumentWrite, isRootChange } from '#crdt/document'
 import type { Origin } from '#crdt/dot'
 import { messageOf, quote, Refusal } from '#crdt/errors'
 import { intact, type Rows } from '#crdt/rows'
 import type { Json } from '#crdt/value'
 import type { Batch } from '#crdt/write'
 import { parseJson } from '../json.ts'
-import { automerge, type Backend, discard, newBackend } from './automerge.ts'
-import { type Change, isSavedDocument, parseChange } from './change.ts'
+import { accept } from './accept.ts'
+import { type Backend, discard, newBackend } from './automerge.ts'
+import { type Change, parseChange } from './change.ts'
 import { applyPatch, applySplice } from './edit.ts'
-import { checkRoom, countOps } from './limits.ts'
+import { noteSize } from './limits.ts'
 import { OpenDocument } from './open-document.ts'
 import { renderDocument } from './render.ts'
 
@@ -45,8 +46,9 @@ export class Documents implements DocumentEngine {
   write(batch: Batch, write: DocumentWrite): void {
     const { key } = write
     const exists = (batch.rows.get(headId(key)).summary?.roots ?? 0) > 0
-    if (write.op === 'doc.splice' && !exists)
+    if (write.op === 'doc.splice' && !exists) {
       throw new Refusal('not_found', `There is no document ${quote(key)}. Create it with doc.patch.`)
+    }
     // Changes that outlived a delete would come back to life under an equal first change.
     if (!exists) batch.add({ op: 'delete', key })
     if (write.op === 'doc.patch' && !exists) {
@@ -57,7 +59,7 @@ export class Documents implements DocumentEngine {
     const document = this.#get(batch.rows, key, true)
     const { backend } = document
     try {
-      countOps(backend)
+      noteSize(backend)
       const changes =
         write.op === 'doc.apply'
           ? accept(batch.rows, key, backend, write.changes)
@@ -97,8 +99,9 @@ export class Documents implements DocumentEngine {
   #get(rows: Rows, key: string, forWriting: boolean): OpenDocument {
     const digest = digestOf(rows, key)
     const open = this.#open.get(key)
-    if (open && (open.digest === digest || (open.remembers(digest) ? !forWriting : open.catchUp(rows, digest))))
+    if (open && (open.digest === digest || (open.remembers(digest) ? !forWriting : open.catchUp(rows, digest)))) {
       return open
+    }
 
     const found = OpenDocument.changesIn(rows, key)
     const fresh = new OpenDocument(
@@ -176,75 +179,4 @@ function creatingChange(patch: readonly unknown[]): Change {
       parseChange(backend.getChangeByHash(backend.emptyChange(undefined, 0)) ?? new Uint8Array())
     )
   })
-}
-
-/** Applies those of `given` that are new, after checking all that Automerge would take badly. */
-function accept(rows: Rows, key: string, backend: Backend, given: readonly Uint8Array[]): Change[] {
-  const stored = (actor: string, seq: number): Uint8Array | undefined =>
-    changeIn(rows.get(changeId(key, actor, seq, false)).cell) ??
-    (seq === 1 ? changeIn(rows.get(changeId(key, actor, seq, true)).cell) : undefined)
-  const fresh = new Map<string, Change>()
-  for (const change of given.flatMap(splitSaved).map(parseChange)) {
-    const place = `${change.actor} ${change.seq}`
-    const rival = fresh.get(place)?.bytes ?? stored(change.actor, change.seq)
-    if (!rival) fresh.set(place, change)
-    else if (checksumOf(rival) !== checksumOf(change.bytes)) {
-      throw new Refusal(
-        'invalid',
-        `Actor ${change.actor} has already made another change number ${change.seq} to ${quote(key)}. Give each copy of a document an actor of its own.`,
-      )
-    }
-  }
-  const changes = [...fresh.values()]
-  const hashes = new Set(changes.map(({ hash }) => hash))
-  for (const { actor, seq, deps } of changes) {
-    const missing = deps.find((hash) => !hashes.has(hash) && !backend.getChangeMetaByHash(hash))
-    if (
-      !missing &&
-      (seq === 1 ? true : deps.length > 0 && (fresh.has(`${actor} ${seq - 1}`) || stored(actor, seq - 1)))
-    )
-      continue
-    throw new Refusal(
-      'invalid',
-      `A change to ${quote(key)} lacks its dependency ${missing ?? `number ${seq - 1} of its actor`}, which this node does not have. Send that too.`,
-    )
-  }
-  checkRoom(
-    backend,
-    changes.reduce((sum, { ops }) => sum + ops, 0),
-  )
-  backend.applyChanges(changes.map(({ bytes }) => bytes))
-  checkShapes(backend, changes)
-  return changes
-}
-
-/** Automerge applies some operations that do not suit their objects, and then cannot load what it saves. */
-function checkShapes(backend: Backend, changes: readonly Change[]): void {
-  const types = new Map<string, string>()
-  for (const { bytes } of changes) {
-    for (const op of automerge().decodeChange(bytes).ops) {
-      const { action, obj, key, insert } = op as typeof op & { insert?: boolean }
-      const type = types.get(obj) ?? backend.objInfo(obj).type
-      types.set(obj, type)
-      const suits = type === 'map' ? key !== undefined && !insert : key === undefined && !(insert && action === 'del')
-      if (!suits || action === 'makeTable') throw new Error(`its "${action}" does not suit a ${type}`)
-    }
-  }
-}
-
-/** A whole saved document stands for all of its changes. */
-function splitSaved(bytes: Uint8Array): Uint8Array[] {
-  if (!isSavedDocument(bytes)) return [bytes]
-  const { load, getAllChanges, free } = automerge()
-  try {
-    const document = load(bytes)
-    const changes = getAllChanges(document)
-    free(document)
-    return changes
-  } catch {
-    throw new Refusal(
-      'invalid',
-      'That is not a saved Automerge document, or it is damaged. Send what getChanges() or save() gives.',
-    )
-  }
 }

@@ -28,12 +28,14 @@ export function applySplice(
   const [type, id] = existing(backend, path)
   if (type !== 'text') refuse(`${quote(path)} is not text, so it cannot be spliced`)
   const length = backend.length(String(id))
-  if (index + count > length)
+  if (index + count > length) {
     refuse(`The text at ${quote(path)} has ${length} UTF-16 units, and the splice reaches to ${index + count}`)
+  }
   const characterAt = (at: number): string => JSON.stringify(backend.getAll(String(id), at))
   for (const at of [index, index + count]) {
-    if (at > 0 && at < length && characterAt(at) === characterAt(at - 1))
+    if (at > 0 && at < length && characterAt(at) === characterAt(at - 1)) {
       refuse(`Unit ${at} of ${quote(path)} is in the middle of a character`)
+    }
   }
   checkRoom(backend, count + insert.length)
   backend.splice(String(id), index, count, insert)
@@ -89,8 +91,9 @@ function set(backend: Backend, path: string, value: unknown, op: 'add' | 'replac
 }
 
 function put(backend: Backend, { parent, prop, depth }: Omit<Place, 'held'>, value: unknown, inserting: boolean): void {
-  if (!String(prop).isWellFormed() || (typeof value === 'string' && !value.isWellFormed()))
+  if (!String(prop).isWellFormed() || (typeof value === 'string' && !value.isWellFormed())) {
     refuse('Text in a document must be valid Unicode')
+  }
   checkRoom(backend, 1 + (typeof value === 'string' ? value.length : 0))
   // Strings become text, as in Automerge's JavaScript API, so that they can be spliced.
   const blank = typeof value === 'string' ? '' : Array.isArray(value) ? [] : isObject(value) ? {} : undefined
@@ -100,8 +103,9 @@ function put(backend: Backend, { parent, prop, depth }: Omit<Place, 'held'>, val
     else backend.put(parent, prop, scalar, type)
     return
   }
-  if (depth >= MAX_VALUE_DEPTH && blank !== '')
+  if (depth >= MAX_VALUE_DEPTH && blank !== '') {
     throw new Refusal('too_large', `A document is at most ${MAX_VALUE_DEPTH} levels deep. Flatten it.`)
+  }
   const id = inserting ? backend.insertObject(parent, Number(prop), blank) : backend.putObject(parent, prop, blank)
   if (typeof value === 'string') backend.splice(id, 0, 0, value)
   else fill(backend, id, value as object, depth + 1)
@@ -137,8 +141,9 @@ function existing(backend: Backend, path: string): Held {
 
 /** Follows a JSON Pointer. Its last step may name a new member, or the end of a list. */
 function locate(backend: Backend, path: string): Place {
-  if (!path.startsWith('/') || /~(?![01])/.test(path))
+  if (!path.startsWith('/') || /~(?![01])/.test(path)) {
     refuse(`${quote(path)} is not a JSON Pointer, such as "/items/0/title"`)
+  }
   let place: Place = { parent: ROOT, prop: '', depth: 0, held: ['map', ROOT] }
   for (const step of path.slice(1).split('/')) {
     const [type, id] = place.held ?? []

@@ -16,7 +16,7 @@ export function checkRoom(backend: Backend, more: number): void {
 const counted = new WeakMap<Backend, number>()
 
 /** Counting commits what is pending, so it is done once, before an edit begins. */
-export function countOps(backend: Backend): void {
+export function noteSize(backend: Backend): void {
   counted.set(backend, backend.stats().numOps)
 }
 

@@ -1,7 +1,7 @@
 import { type CellId, FIELD, fieldPrefix } from '#crdt/cell-id'
 import { changeIn, checksumOf } from '#crdt/document'
-import { firstIndex } from '#crdt/layer'
 import { intact, type Rows } from '#crdt/rows'
+import { firstIndex } from '#crdt/search'
 import type { Json } from '#crdt/value'
 import { type Backend, discard, newBackend } from './automerge.ts'
 import { renderDocument } from './render.ts'
@@ -85,8 +85,9 @@ export class OpenDocument {
   }
 
   view(digest: number): { value: Json; conflicts: Json[] } {
-    if (this.#rendered?.digest !== digest)
+    if (this.#rendered?.digest !== digest) {
       this.#rendered = { digest, ...renderDocument(this.backend, this.#headsAt(digest)) }
+    }
     return this.#rendered
   }
 

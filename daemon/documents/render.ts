@@ -30,8 +30,9 @@ export function render(
       render(backend, each, heads, index === all.length - 1 ? conflicts : undefined, at, depth + 1),
     )
     const winner = texts.pop() ?? 'null'
-    for (const loser of texts)
+    for (const loser of texts) {
       if (loser !== winner) conflicts?.push(new Json(`{"path":${JSON.stringify(at)},"value":${loser}}`))
+    }
     return winner
   }
   if (depth > MAX_DEPTH) return 'null'

@@ -32,8 +32,9 @@ export function formatInvite({ clusterKey, addresses }: Invite): string {
 export function parseInvite(text: string): Invite {
   const again = 'Run "coppice invite" on a node of the cluster, and copy the whole line.'
   const [, version, encoded] = INVITE.exec(text.trim()) ?? []
-  if (encoded === undefined)
+  if (encoded === undefined) {
     throw new Failure('usage', `That is not an invite: one starts with "coppice${VERSION}-". ${again}`)
+  }
   if (Number(version) > VERSION) throw new Failure('usage', 'That invite is from a newer Coppice. Upgrade this one.')
 
   const whole = Buffer.from(encoded, 'base64url')

@@ -72,7 +72,7 @@ export class Collector {
     // Only what a checkpoint has saved can be collected.
     const unsavedMs = now - (store.dirtySince ?? now)
     const tooOld = unsavedMs >= roundMs(Math.min(logRetentionMs, tombstoneRetentionMs, retryWindowMs))
-    if (tooOld || store.unsavedBytes > logMaxBytes / 4) committer.requestCheckpoint()
+    if (tooOld || store.unsavedBytes > logMaxBytes / 4) committer.checkpointer.request()
 
     if (now >= this.#logAt) {
       this.#logAt = now + LOG_ROUND_MS

@@ -1,4 +1,5 @@
 import { Refusal } from '#crdt/errors'
+import { Checkpointer, DISK_RETRY_MS } from './checkpointer.ts'
 import type { Draft } from './draft.ts'
 import { coalesce, type Environment } from './environment.ts'
 import type { Stage } from './storage.ts'
@@ -10,7 +11,6 @@ const GROUP = { rows: 4096, bytes: 2 * 2 ** 20 }
 const QUEUE = { tasks: 4096, bytes: 32 * 2 ** 20 }
 /** Commits wait while checkpoints are this far behind. */
 const MAX_PRESSURE = 2
-const DISK_RETRY_MS = 1000
 
 export interface Task {
   /**
@@ -46,6 +46,7 @@ export interface CommitListener {
  * Whatever arrives during a sync forms the next group, so a slow disk makes groups larger, not more.
  */
 export class Committer {
+  readonly checkpointer: Checkpointer
   #local: LocalTask[] = []
   #localBytes = 0
   /** Essential tasks that a full disk has refused in company. They try again on their own. */
@@ -55,10 +56,6 @@ export class Committer {
   #running = false
   /** After the disk has refused them, tasks from links wait until then, and go without local ones. */
   #remoteRetryAt: number | undefined
-  #saveRetryAt = 0
-  /** The checkpoint or merge that is writing cells, or the last in line for it. */
-  #saving: Promise<void> | undefined
-  #saveTrouble: Refusal | undefined
   #merging = false
   #state: 'open' | 'held' | 'closed' = 'open'
   readonly #wake: () => void
@@ -69,6 +66,11 @@ export class Committer {
     private readonly listener: CommitListener,
   ) {
     this.#wake = coalesce(env.clock, () => void this.#run())
+    this.checkpointer = new Checkpointer(env.clock, store, {
+      between: (action) => this.between(action),
+      wake: this.#wake,
+      refused: (refusal) => listener.refused(refusal),
+    })
   }
 
   /** Whether operations from links are waiting for their turn. */
@@ -115,28 +117,15 @@ export class Committer {
     })
   }
 
-  /** Saves all that has been committed so far into the cells. */
-  checkpoint(): Promise<void> {
-    return this.#save(() => this.#checkpoint())
-  }
-
-  /** As `checkpoint`, for callers that will simply try again if the disk is full. */
-  requestCheckpoint(): void {
-    if (this.#saving || this.env.clock.now() < this.#saveRetryAt) return
-    this.checkpoint().catch((error) => {
-      if (!(error instanceof Refusal)) throw error
-    })
-  }
-
   /**
    * Merges a staged diff, off the event loop. Local writes go on meanwhile, and are replayed on the result.
    * Operations from links wait, from this call on, since those behind the diff depend on it.
    */
   merge(stage: Stage, onProgress: (bytes: number) => void, onFailure: (error: unknown) => void): Promise<void> {
     this.#merging = true
-    return this.#save(async () => {
+    return this.checkpointer.inTurn(async (save) => {
       try {
-        await this.#checkpoint()
+        await save()
         await stage.merge(this.env.clock.timeMs(), onProgress)
       } catch (error) {
         stage.discard()
@@ -167,11 +156,12 @@ export class Committer {
   async close(): Promise<void> {
     await this.hold()
     try {
-      await this.checkpoint()
+      await this.checkpointer.save()
     } finally {
       this.#state = 'closed'
-      for (const task of [...this.#rescued, ...this.#local])
+      for (const task of [...this.#rescued, ...this.#local]) {
         task.fail(new Refusal('draining', 'This node is restarting. Retry shortly.'))
+      }
     }
   }
 
@@ -184,36 +174,11 @@ export class Committer {
     })
   }
 
-  async #checkpoint(): Promise<void> {
-    try {
-      await this.between(() => (this.store.dirtySince === undefined ? undefined : this.store.checkpoint()))
-      this.#saveTrouble = undefined
-    } catch (error) {
-      if (error instanceof Refusal) {
-        this.#saveTrouble = error
-        this.#saveRetryAt = this.#retryLater()
-        this.listener.refused(error)
-      }
-      throw error
-    }
-  }
-
-  #save(work: () => Promise<void>): Promise<void> {
-    const result = this.#saving ? this.#saving.then(work) : work()
-    const finish = (): void => {
-      if (this.#saving === saving) this.#saving = undefined
-      this.#wake()
-    }
-    const saving: Promise<void> = result.then(finish, finish)
-    this.#saving = saving
-    return result
-  }
-
   async #run(): Promise<void> {
     if (this.#running || this.#state === 'closed') return
     for (const pause of this.#pauses.splice(0)) pause()
     if (this.#state !== 'open') return
-    if (this.store.pressure >= 1) this.requestCheckpoint()
+    if (this.store.pressure >= 1) this.checkpointer.request()
     const isPressed = this.store.pressure >= MAX_PRESSURE
     if (isPressed) this.#setAsideWhilePressed()
 
@@ -231,8 +196,10 @@ export class Committer {
       if (remote.length > 0) this.#remoteRetryAt = local.length > 0 ? startedAt : this.#retryLater()
     } else {
       if (remote.length > 0) this.#remoteRetryAt = undefined
-      if (draft.entries.length > 0) this.store.publish(draft)
-      if (draft.entries.length > 0) this.listener.committed(draft, this.env.clock.now() - startedAt)
+      if (draft.entries.length > 0) {
+        this.store.publish(draft)
+        this.listener.committed(draft, this.env.clock.now() - startedAt)
+      }
       for (const effect of effects) effect()
     }
     this.#running = false
@@ -253,7 +220,8 @@ export class Committer {
 
   /** Memory is full of changes. Writes wait for the checkpoint, unless the disk is refusing that. */
   #setAsideWhilePressed(): void {
-    if (this.#saveTrouble) this.#refuse(this.#takeLocal(this.#local.length), this.#saveTrouble, true)
+    const { refusal } = this.checkpointer
+    if (refusal) this.#refuse(this.#takeLocal(this.#local.length), refusal, true)
     this.#rescued.push(...this.#local.filter((task) => task.essential))
     this.#local = this.#local.filter((task) => !task.essential)
   }

@@ -47,7 +47,7 @@ export class Copies {
     this.waiters = new Waiters(clock)
   }
 
-  /** Resolves to how many nodes, this one included, have `dots` and hold `buckets`: `wanted`, or fewer at the timeout. */
+  /** Resolves to how many nodes, this one included, bear out `claim`: `wanted`, or fewer at the timeout. */
   async gather(claim: Claim, wanted: number, timeoutMs: number): Promise<number> {
     const holders = new Set([this.self.id])
     const tell = (node: string): void => {

@@ -56,8 +56,11 @@ export class DiffSender {
   async #prepareFork(link: Link, want: Want, gapFloor: ReadonlyVector): Promise<void> {
     const { store, committer } = this.context
     try {
-      if (await this.waiters.until(() => store.vector.coversAll(gapFloor), RELEASE_MS)) await committer.checkpoint()
-      else link.channel.close('cannot fill its gaps')
+      if (await this.waiters.until(() => store.vector.coversAll(gapFloor), RELEASE_MS)) {
+        await committer.checkpointer.save()
+      } else {
+        link.channel.close('cannot fill its gaps')
+      }
       if (link.channel.isOpen) this.#waiting.set(link, want)
     } catch (error) {
       this.#fail(link, error)
@@ -95,11 +98,12 @@ export class DiffSender {
   async #send(link: Link, spool: Spool): Promise<void> {
     const { crossing, progress } = link
     const mayCross = (): boolean =>
-      crossing.kind === 'down'
+      crossing.kind === 'downlink'
         ? crossing.released(spool.vector)
-        : crossing.kind === 'level' || progress.confirmed.coversAll(spool.gapFloor)
-    if (!(await this.waiters.until(() => !link.channel.isOpen || mayCross(), RELEASE_MS)))
+        : crossing.kind === 'peer' || progress.confirmed.coversAll(spool.gapFloor)
+    if (!(await this.waiters.until(() => !link.channel.isOpen || mayCross(), RELEASE_MS))) {
       link.channel.close('could not release a diff')
+    }
     if (!link.channel.isOpen) return
 
     this.context.env.logger.info({ peer: link.member.name, bytes: spool.size }, 'sending a diff')
@@ -126,8 +130,9 @@ export class DiffSender {
   /** The sink. It pulls a frame only when the peer has room for it, so the file is read at the peer's pace. */
   async #sendWithinWindow(frames: AsyncIterable<Uint8Array>, link: Link): Promise<void> {
     for await (const bytes of frames) {
-      while (link.channel.isOpen && !link.window.isOpen)
+      while (link.channel.isOpen && !link.window.isOpen) {
         await new Promise<void>((wake) => this.#serving.set(link, wake))
+      }
       if (!link.channel.isOpen) return
       link.send({ kind: 'diffChunk', bytes })
       if (link.window.spend(bytes.length, this.context.env.clock.now())) link.send({ kind: 'mark' })

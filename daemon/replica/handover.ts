@@ -2,7 +2,7 @@ import { Refusal } from '#crdt/errors'
 import { Vector } from '#crdt/vector'
 import type { Replica } from './replica.ts'
 
-export interface Standing {
+export interface Safety {
   /** How many nodes, this one included, are known to have all that this one had when asked. */
   readonly copies: number
   readonly wanted: number
@@ -12,7 +12,7 @@ export interface Standing {
 }
 
 /** Answers "is my data safe, and am I caught up?", waiting up to `timeoutMs` for yes. */
-export async function standing(replica: Replica, asked: number | undefined, timeoutMs: number): Promise<Standing> {
+export async function waitUntilSafe(replica: Replica, asked: number | undefined, timeoutMs: number): Promise<Safety> {
   const wanted = asked ?? (replica.hasPeers ? 2 : 1)
   const [copies, caughtUp] = await Promise.all([copiesOfAll(replica, wanted, timeoutMs), catchUp(replica, timeoutMs)])
   return { copies, wanted, caughtUp, neighbours: replica.mesh.neighbourhood.links.size }

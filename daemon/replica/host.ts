@@ -79,16 +79,18 @@ export class Host {
   async #change<T>(work: (cloudlet: Cloudlet) => Promise<T>): Promise<T> {
     const { cloudlet } = this.replica.mesh
     this.replica.checkOpen()
-    if (!cloudlet)
+    if (!cloudlet) {
       throw new Refusal(
         'invalid',
         'This is a full node, which holds every bucket. A cloudlet is a node that was first started with --buckets.',
       )
-    if (this.#isChanging)
+    }
+    if (this.#isChanging) {
       throw new Refusal(
         'overloaded',
         'This node is in the middle of another change of its buckets. Retry when that is done.',
       )
+    }
     this.#isChanging = true
     try {
       return await work(cloudlet)
@@ -100,8 +102,9 @@ export class Host {
   /** Gesto's fork. The replica in between serves the old buckets, and takes nothing but the fork's diff. */
   async #widen(scope: Scope, timeoutMs: number): Promise<void> {
     const { waiters, cloudlet } = this.replica.mesh
-    if (!(await waiters.until(() => cloudlet?.uplink !== undefined, timeoutMs)))
+    if (!(await waiters.until(() => cloudlet?.uplink !== undefined, timeoutMs))) {
       throw noFullNode('to take the new buckets from')
+    }
     await this.#replace({ forkTo: scope })
     const { mesh, store } = this.replica
     const isDone = (): boolean => holdsAll(store.scope, scope)
@@ -113,8 +116,9 @@ export class Host {
     } finally {
       await this.#replace({})
     }
-    if (!holdsAll(this.replica.self.scope, scope))
+    if (!holdsAll(this.replica.self.scope, scope)) {
       throw noFullNode("that has this node's past, to take the new buckets from")
+    }
   }
 
   /** Gesto's eviction. It drops nothing until the full nodes have all that this node has. */
@@ -159,8 +163,9 @@ export class Host {
   }
 
   async #paused<T>(work: () => Promise<T>): Promise<T> {
-    if (this.#stopped)
+    if (this.#stopped) {
       throw new Refusal('draining', 'This node is shutting down. Run the command again when it is back.')
+    }
     const result = work()
     const resume = (): void => {
       this.pause = undefined

@@ -23,7 +23,7 @@ export interface LinkContext {
 }
 
 /** What the other end is to us: one of our group, a full node above us, or a cloudlet below. */
-export type Relation = 'peer' | 'uplink' | 'downlink'
+export type Relation = Crossing['kind']
 
 export function relationOf(self: Member, other: Member): Relation | undefined {
   if (isSameScope(self.scope, other.scope)) return 'peer'
@@ -65,7 +65,7 @@ export class Link {
   }
 
   get relation(): Relation {
-    return ({ level: 'peer', up: 'uplink', down: 'downlink' } as const)[this.crossing.kind]
+    return this.crossing.kind
   }
 
   get weDialled(): boolean {
@@ -107,6 +107,6 @@ export class Link {
     if (heartbeat) this.send(this.progress.announce())
     this.send(this.liveness.ping(now))
     // A gap may have come due.
-    if (this.crossing.kind === 'down') this.pump()
+    if (this.relation === 'downlink') this.pump()
   }
 }

@@ -1,5 +1,5 @@
 import { hashText } from '#crdt/hash'
-import { firstIndex } from '#crdt/layer'
+import { firstIndex } from '#crdt/search'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
 import { addEntry, type Entry, entryBytes } from '#overlay/entry'
 import type { LogView } from '#overlay/feed'

@@ -145,12 +145,8 @@ export class Mesh implements LinkListener {
 
   create({ channel, greeting, waitedMs }: AnyGreeted): Link {
     const { member } = greeting
-    const crossings: Record<string, Crossing> = {
-      uplink: { kind: 'up', gapFloor: this.context.store.gapFloor },
-      downlink: { kind: 'down', scope: member.scope, released: (dots) => this.#release.allows(dots) },
-    }
-    const crossing = crossings[relationOf(this.self, member) ?? 'peer'] ?? { kind: 'level' }
-    return new Link(this.context, channel, member, crossing, greeting.kind === 'welcome' ? waitedMs : undefined)
+    const dialRttMs = greeting.kind === 'welcome' ? waitedMs : undefined
+    return new Link(this.context, channel, member, this.#crossingTo(member), dialRttMs)
   }
 
   opened(link: Link): void {
@@ -193,6 +189,13 @@ export class Mesh implements LinkListener {
       if (message.kind === 'graft') link?.send(link.progress.announce())
       link?.send(message)
     }
+  }
+
+  #crossingTo(member: Member): Crossing {
+    const kind = relationOf(this.self, member)
+    if (kind === 'uplink') return { kind, gapFloor: this.context.store.gapFloor }
+    if (kind === 'downlink') return { kind, scope: member.scope, released: (dots) => this.#release.allows(dots) }
+    return { kind: 'peer' }
   }
 
   #isNeeded(peer: PeerId): boolean {

@@ -16,7 +16,7 @@ import { type AnyGreeted, type Greeted, Handshakes } from './handshake.ts'
 import { type Link, type LinkContext, relationOf } from './link.ts'
 
 /** Two dials that cross within this time are one attempt to meet, and the lower peer's wins. */
-const CROSSING_MS = 3000
+const SAME_MEETING_MS = 3000
 const MAX_EVENTS = 8
 const MAX_LINKS = 384
 const INTRODUCTIONS = { ofAKind: 4, most: 32 }
@@ -70,8 +70,9 @@ export class Neighbourhood {
     for (const seed of seeds) this.uplinks?.book.addSeed(seed, now, now)
     this.membership.start(seeds, now)
     // A full node may be back at another address, which the cloudlets that it served cannot know.
-    for (const contact of saved)
+    for (const contact of saved) {
       if (!this.self.scope && contact.scope && contact.addresses[0]) this.membership.book.addVisit(contact, now)
+    }
     this.tick(now)
   }
 
@@ -136,8 +137,9 @@ export class Neighbourhood {
 
   #note(kind: 'joined' | 'left' | 'failed', name: string): void {
     // When two dials cross, one link gives way to the other, and nothing has failed.
-    if (kind === 'joined')
-      this.events = this.events.filter((event) => event.name !== name || this.#now - event.at > CROSSING_MS)
+    if (kind === 'joined') {
+      this.events = this.events.filter((event) => event.name !== name || this.#now - event.at > SAME_MEETING_MS)
+    }
     if (this.events.push({ at: this.#now, kind, name }) > MAX_EVENTS) this.events.shift()
   }
 
@@ -193,7 +195,7 @@ export class Neighbourhood {
     if (member.peer === this.self.peer || (intent === 'uplink') !== (relation === 'downlink')) return false
     const old = this.links.get(member.peer)
     // A peer that calls although we have a link has lost that link, unless our dials crossed.
-    if (old) return !(old.weDialled && this.self.peer < member.peer && this.#now - old.openedAt < CROSSING_MS)
+    if (old) return !(old.weDialled && this.self.peer < member.peer && this.#now - old.openedAt < SAME_MEETING_MS)
     if (relation === 'peer') return this.inGroup && this.membership.accepts(hello, this.#now)
     return relation === 'downlink'
       ? this.links.size < MAX_LINKS

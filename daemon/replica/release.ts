@@ -45,8 +45,9 @@ export class Release {
       dots
         .dots()
         .every((dot) => this.#shared.covers(dot) || links.some(({ progress }) => progress.confirmed.covers(dot)))
-    )
+    ) {
       return true
+    }
     if (!this.#asking && links.length > 0) void this.#ask(links)
     return false
   }

@@ -47,8 +47,8 @@ export interface CellStorage extends Rows {
 
 /**
  * Rows are marked with when they were last stored, if they hold a tombstone (`buried`), a receipt (`received`),
- * or a part of a counter or document that no longer adds to it (`spent`). A register that expires is marked with when it
- * does (`expires`), and with when it has also been stored here for its whole life (`lapses`).
+ * or a part of a counter or document that no longer adds to it (`spent`). A register that expires is marked
+ * with when it does (`expires`), and with when it has also been stored here for its whole life (`lapses`).
  */
 export const MARKS = ['buried', 'received', 'spent', 'expires', 'lapses'] as const
 export type Mark = (typeof MARKS)[number]

@@ -36,8 +36,9 @@ export class Survey {
   }
 
   gather(): Promise<Topology> {
-    if (!this.#latest || this.clock.now() > this.#latest.until)
+    if (!this.#latest || this.clock.now() > this.#latest.until) {
       this.#latest = { result: this.#run(), until: Number.POSITIVE_INFINITY }
+    }
     return this.#latest.result
   }
 

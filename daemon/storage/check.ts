@@ -46,8 +46,9 @@ export async function checkStorage({ log, cells }: DiskStorage, save: () => Prom
 export async function checkDirectory(path: string): Promise<CheckReport> {
   const directory = new DataDirectory(path)
   try {
-    if (!directory.manifest)
+    if (!directory.manifest) {
       throw new Failure('usage', `${directory.path} holds no node. Name its directory with --dir.`)
+    }
     if (directory.lostCells) throw new Failure('other', `${directory.files.cells} is missing. ${HOW_TO_RECOVER}`)
     const storage = directory.openStorage()
     const store = new Store({ storage, clock: new SystemClock() }, directory.manifest.buckets, () => {})

@@ -6,7 +6,7 @@ import { errorCode, Failure } from '../failure.ts'
 /** The version of all that a data directory holds. docs/formats.md says how it may change. */
 export const FORMAT_VERSION = 1
 
-export const manifestSchema = z.object({
+const manifestSchema = z.object({
   format: z.literal(FORMAT_VERSION),
   /** The node's identity. Unlike its origins, it lasts. */
   id: z.string().check(z.minLength(1)),

@@ -13,15 +13,16 @@ export function stepOf(operations: Iterable<Operation>): Step {
   for (const { edits } of operations) {
     for (const edit of edits) {
       if (edit.kind === 'clear') step.set(edit.key, undefined)
-      else if (!isReceipt(edit.id))
+      else if (!isReceipt(edit.id)) {
         step.set(keyOf(edit.id), step.has(keyOf(edit.id)) ? step.get(keyOf(edit.id))?.add(edit.id) : new Set([edit.id]))
+      }
     }
   }
   return step
 }
 
 /** The data of a `change` event, in the making. */
-export class Change {
+export class ChangeData {
   readonly #entries: string[] = []
   readonly #deleted: string[] = []
 

@@ -8,7 +8,7 @@ import { type ReadonlyVector, Vector } from '#crdt/vector'
 import { operationOf } from '#overlay/entry'
 import { nextTurn } from '../replica/environment.ts'
 import type { Bookmark } from './id.ts'
-import { Change, type Step, stepOf } from './step.ts'
+import { ChangeData, type Step, stepOf } from './step.ts'
 import type { Watches } from './watches.ts'
 
 const PAGE = { rows: 1000, bytes: 2 ** 20 }
@@ -141,7 +141,7 @@ export class Watcher {
     const dirty = this.#dirty ?? new Set()
     for (;;) {
       const reader = this.#reader()
-      const change = new Change(reader)
+      const change = new ChangeData(reader)
       for (const key of dirty) {
         if (change.size >= LAST_PAGE.keys || reader.bytes > LAST_PAGE.bytes) break
         change.add(key)
@@ -176,7 +176,7 @@ export class Watcher {
     const isNews = (dot: Dot): boolean => !covered?.covers(dot)
     for (let after = '', more = true; more; ) {
       const reader = this.#reader()
-      const change = new Change(reader)
+      const change = new ChangeData(reader)
       let rows = 0
       more = false
       for (const [id, row] of reader.rows.scan(headId(this.request.prefix), after)) {

@@ -10,7 +10,7 @@ import type { Draft } from '../replica/draft.ts'
 import { fingerprintAfter } from '../replica/log.ts'
 import type { Replica } from '../replica/replica.ts'
 import { type Bookmark, formatWatchId } from './id.ts'
-import { Change, type Step, stepOf } from './step.ts'
+import { ChangeData, type Step, stepOf } from './step.ts'
 import { type Outlet, Watcher, type WatchRequest } from './watcher.ts'
 
 const MAX_WATCHERS = 2048
@@ -52,8 +52,9 @@ export class Watches {
 
   /** The node must cover `request.past`. Returns a function that ends the watch. */
   open(request: WatchRequest, outlet: Outlet): () => void {
-    if (this.size >= MAX_WATCHERS)
+    if (this.size >= MAX_WATCHERS) {
       throw new Refusal('overloaded', `This node has ${MAX_WATCHERS} watchers already. Use another node.`)
+    }
     if (this.size === 0) {
       this.#vector = this.replica.store.vector.clone()
       this.#mark(this.replica.env.clock.timeMs())
@@ -157,7 +158,7 @@ export class Watches {
       const keys = [...step].filter(([key]) => key.startsWith(topic.prefix))
       if (keys.length === 0) continue
       try {
-        const change = new Change(this.replica.sessions.reader(topic.seen, this.timeMs))
+        const change = new ChangeData(this.replica.sessions.reader(topic.seen, this.timeMs))
         for (const [key, cells] of keys) change.add(key, topic.deltas ? cells : undefined)
         const { id, seen } = this.identify(topic.seen, { ...this.bookmark(topic.prefix), ...at })
         topic.seen = seen

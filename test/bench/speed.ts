@@ -131,10 +131,11 @@ await runBenchmarks(positionals, [], {
       await node.stop()
       await (await node.start()).put(`origin/${i}`, 1)
     }
-    for (const name of [key(0), 'origin/0', 'origin/1', 'origin/2'])
+    for (const name of [key(0), 'origin/0', 'origin/1', 'origin/2']) {
       token = (await node.http('GET', `/v1/kv/${name}`, undefined, token ? { 'Coppice-Session': token } : {})).headers[
         'coppice-session'
       ]
+    }
     const totals = [0, 0]
     for (let turn = 0; turn < 22; turn++) {
       const perSecond = await rate(
@@ -258,8 +259,9 @@ if (values.peers) {
   for (const store of ['redis', ...MULTI_WRITER]) {
     const stolenPercent = watchSteal()
     const theirs: Record<string, any> = {}
-    for (const measure of ['batched', 'single', 'latency'])
+    for (const measure of ['batched', 'single', 'latency']) {
       theirs[measure] = await measurePeer(directory, store, measure, seconds)
+    }
     const times = (measure: string) => round(results[measure]?.perSecond / theirs[measure].perSecond, 2)
     rows[store] = {
       batched: theirs.batched.perSecond,

@@ -214,13 +214,15 @@ export class Churn {
     const { nodes } = this.cluster
     for (const node of nodes) {
       const line = node.output.split('\n').find((each) => /"level":"error"|broke the protocol/.test(each))
-      if (line || !node.isRunning)
+      if (line || !node.isRunning) {
         this.#faults.push(`${node.name} ${node.isRunning ? 'logged' : 'died'}: ${line ?? node.output.slice(-500)}`)
+      }
     }
     const libraries = nodes.map((node) => this.#client(node))
     const totals = new Map<string, number>()
-    for (const { kind, bucket, client } of this.#history)
+    for (const { kind, bucket, client } of this.#history) {
       if (kind === 'write') totals.set(countKey(bucket, client), (totals.get(countKey(bucket, client)) ?? 0) + 1)
+    }
     const agree = async () => {
       const states = await Promise.all(
         libraries.map(async (library) => (await library.list('', { timeout: '30s' })).entries),

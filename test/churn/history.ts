@@ -53,12 +53,14 @@ export function findFaults(history: readonly Event[]): string[] {
     }))
     for (const { key, count } of counts) {
       if (count > (writes.get(key)?.length ?? 0)) fail(`${key} is ${count}, more than was ever added`)
-      for (const [other, least] of writes.get(key)?.[count - 1]?.past ?? [])
+      for (const [other, least] of writes.get(key)?.[count - 1]?.past ?? []) {
         knowledge.set(other, Math.max(least, knowledge.get(other) ?? 0))
+      }
     }
     for (const { writer, key, count } of counts) {
-      if (count < (knowledge.get(key) ?? 0))
+      if (count < (knowledge.get(key) ?? 0)) {
         fail(`${key} is ${count}, but the session or a write shown follows ${knowledge.get(key)}`)
+      }
       for (const [index, { doubtful }] of (writes.get(key) ?? []).entries()) {
         const [number, shown] = [index + 1, event.shown.has(itemKey(bucket, writer, index + 1))]
         const isDeleted = number <= count - WINDOW

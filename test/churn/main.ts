@@ -1,6 +1,6 @@
 import { spawnSync } from 'node:child_process'
 import { Command } from 'commander'
-import { wholeNumber } from '../../cli/target.ts'
+import { wholeNumber } from '../../cli/flags.ts'
 import { Churn } from './churn.ts'
 import { Namespaces } from './namespaces.ts'
 
@@ -14,8 +14,9 @@ const program = new Command('npm run churn --')
 const { nodes, seconds, netns, seed = Math.floor(Math.random() * 2 ** 24) } = program.opts()
 
 if (netns && !process.env.CHURN_IS_ISOLATED) {
-  if (process.getuid?.() !== 0 || spawnSync('nft', ['--version']).status !== 0)
+  if (process.getuid?.() !== 0 || spawnSync('nft', ['--version']).status !== 0) {
     program.error('--netns needs root, iproute2 and nftables.')
+  }
   const env = { ...process.env, CHURN_IS_ISOLATED: '1' }
   process.exit(
     spawnSync('unshare', ['--net', process.execPath, ...process.execArgv, ...process.argv.slice(1)], {

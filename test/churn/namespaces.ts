@@ -20,8 +20,9 @@ export class Namespaces {
       'link add bridge0 type bridge',
       'address add 10.77.0.254/24 dev bridge0',
       'link set bridge0 up',
-    ])
+    ]) {
       run(`ip ${command}`)
+    }
   }
 
   hostOf(index: number): string {
@@ -35,8 +36,9 @@ export class Namespaces {
     this.#names[index] = name
     run(`ip link add port${index} type veth peer name eth0 netns ${name}`)
     run(`ip link set port${index} master bridge0 up`)
-    for (const command of ['link set lo up', `address add ${this.hostOf(index)}/24 dev eth0`, 'link set eth0 up'])
+    for (const command of ['link set lo up', `address add ${this.hostOf(index)}/24 dev eth0`, 'link set eth0 up']) {
       run(`ip -n ${name} ${command}`)
+    }
     return ['ip', 'netns', 'exec', name]
   }
 

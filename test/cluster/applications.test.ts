@@ -112,8 +112,9 @@ test('export, then import into an empty cluster, gives the same visible state, a
   await source.write(...Array.from({ length: 5000 }, (_, i) => ({ op: 'set.add', key: 'set', member: `m${i}` })))
 
   const { stdout: input } = await cluster.cli(['export', '--dir', source.dir])
-  for (const _ of [1, 2])
+  for (const _ of [1, 2]) {
     expect((await cluster.cli(['import', '-', '--dir', target.dir], { input })).stdout).toBe('Imported 8 records.\n')
+  }
   const [before, after] = await Promise.all([source, target].map((node) => node.http('GET', '/v1/kv')))
   expect(after!.text).toBe(before!.text)
   expect(before!.text).toContain('"p":1.50,"__proto__":"007"')

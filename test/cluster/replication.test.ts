@@ -20,11 +20,13 @@ test('ten writing daemons, three killed and two joining, end alike: nothing lost
         const ids = [...shown.keys()].filter((key) => key.startsWith('a/')).map((key) => key.slice(2))
         for (const id of ids) {
           if (!shown.has(`b/${id}`)) faults.push(`${node.name} shows half of ${id}`)
-          if (shown.get(`a/${id}`) && !shown.has(`a/${shown.get(`a/${id}`)}`))
+          if (shown.get(`a/${id}`) && !shown.has(`a/${shown.get(`a/${id}`)}`)) {
             faults.push(`${node.name} shows ${id} before its cause`)
+          }
         }
-        if ((shown.get('count') ?? 0) !== ids.length)
+        if ((shown.get('count') ?? 0) !== ids.length) {
           faults.push(`${node.name} counts ${shown.get('count')} for ${ids.length}`)
+        }
         const id = `${String(Date.now())}-${node.name}-${round}`
         await node.write(
           { op: 'put', key: `a/${id}`, value: ids.at(-1) ?? '' },

@@ -26,8 +26,9 @@ try {
   for (const [index, path] of process.argv.slice(2).entries()) {
     const page = await browser.newPage({ viewport: { width: index === 0 ? 1280 : 390, height: 700 } })
     await page.goto(first!.api)
-    for (let i = 0; i < 25; i++)
+    for (let i = 0; i < 25; i++) {
       await sleep(200).then(() => cluster.nodes[6]!.write({ op: 'incr', key: 'shop/visitors', by: 1 }))
+    }
     await page.screenshot({ path, fullPage: true })
   }
 } finally {

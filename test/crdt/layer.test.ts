@@ -2,8 +2,9 @@ import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { FIELD, fieldId, keyOf, nameOf } from '#crdt/cell-id'
 import { compareText } from '#crdt/key'
-import { Layer, NO_ROWS } from '#crdt/layer'
+import { Layer } from '#crdt/layer'
 import { EMPTY, type Row } from '#crdt/rows'
+import { NO_ROWS } from '../rows.ts'
 
 const byBytes = (a: string, b: string) => Buffer.compare(Buffer.from(a), Buffer.from(b))
 const text = fc.string({

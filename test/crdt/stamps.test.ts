@@ -60,8 +60,9 @@ test('shortening never loses any of the past, through forks, thinning and joins'
         for (const { vector, history } of sides) {
           const dots = vector.dots().map(({ origin, seq }) => ({ origin, seq: 1 + (picks.next().value % seq) }))
           const past = new Vector()
-          for (const dot of shorten(history, dots, 4))
+          for (const dot of shorten(history, dots, 4)) {
             past.join(truth.get(`${dot.origin}${dot.seq}`) ?? Vector.of([dot]))
+          }
           expect(dots.every((dot) => past.covers(dot)) && vector.coversAll(past)).toBe(true)
         }
       },
@@ -105,6 +106,7 @@ test('the longest token is within 160 characters, and one that is cut short is r
   const text = formatToken(token)
   expect(text.length).toBeLessThanOrEqual(160)
   expect(parseToken(text)).toEqual(token)
-  for (let length = 0; length < text.length; length++)
+  for (let length = 0; length < text.length; length++) {
     expect(() => parseToken(text.slice(0, length))).toThrow(/session token/)
+  }
 })

@@ -11,8 +11,9 @@ async function read(file: string | Buffer, path = 'file', options: ImportOptions
   try {
     const encoding = await detectEncoding(() => [bytes], undefined)
     const pairs = []
-    for await (const { ops } of readRecords(() => decodeText(open, encoding), path, options))
+    for await (const { ops } of readRecords(() => decodeText(open, encoding), path, options)) {
       pairs.push([ops[0]!.key, (ops.at(-1) as any).value])
+    }
     return stringifyJson(pairs)
   } catch (error) {
     if (error instanceof FileError) return error.describe(path)

@@ -139,8 +139,9 @@ export class Chaos {
     }
     if (this.options.sessions) Object.assign(node.options, { region: world.dice.pick(['east', 'east', 'west']) })
     // The first node knows no seed, so with a fresh disk it could not find the others by itself.
-    if (world.nodes.length === 2 && node.options.addresses?.length !== 0)
+    if (world.nodes.length === 2 && node.options.addresses?.length !== 0) {
       Object.assign(world.nodes[0]!.options, { seeds: [node.address] })
+    }
     node.disk.syncMs = world.dice.pick([0.2, 0.2, 5, 50])
     this.#written.set(node, [])
     node.start()
@@ -181,16 +182,18 @@ export class Chaos {
         })
       },
     ]
-    if (this.options.collection)
+    if (this.options.collection) {
       faults.push(
         () => this.#backups.set(node, node.disk.clone()),
         () => this.#restore(node),
       )
-    if (this.options.cloudlets)
+    }
+    if (this.options.cloudlets) {
       faults.push(
         () => this.#changeScope(node),
         () => this.#changeScope(node),
       )
+    }
     dice.pick(faults)()
   }
 

@@ -65,8 +65,9 @@ export class Checker {
   made(dot: Dot, timeMs: number, past: Applied, writes: readonly ModelWrite[]): Recorded {
     if (!this.#columns.has(dot.origin)) this.#columns.set(dot.origin, this.#operations.push([]) - 1)
     const column = this.#columns.get(dot.origin)!
-    if (this.#operations[column]!.length !== dot.seq - 1)
+    if (this.#operations[column]!.length !== dot.seq - 1) {
       this.report('duplicate', `${dot.origin} reused or skipped ${dot.seq}`)
+    }
     const operation = new Recorded(dot.origin, dot.seq, column, timeMs, [...past], writes)
     this.#operations[column]!.push(operation)
     for (const [index, write] of writes.entries()) {
@@ -101,8 +102,9 @@ export class Checker {
   claimed(node: string, applied: Applied, dots: readonly Dot[]): Recorded[] {
     const gained = dots.flatMap((dot) => {
       const column = this.#columns.get(dot.origin) ?? -1
-      if (!this.find(dot)?.durable)
+      if (!this.find(dot)?.durable) {
         this.report('unsynced', `${node} claims ${dot.origin}:${dot.seq}, which was never on disk`)
+      }
       return this.#operations[column]?.slice(applied[column] ?? 0, dot.seq) ?? []
     })
     for (const operation of gained) this.count(applied, operation)
@@ -112,8 +114,9 @@ export class Checker {
 
   /** Everything in `before` was shown by `node`, and so must outlast a crash. */
   checkKept(node: string, before: Applied, after: Applied): void {
-    if (before.some((seq, column) => (after[column] ?? 0) < seq))
+    if (before.some((seq, column) => (after[column] ?? 0) < seq)) {
       this.report('lost', `${node} forgot what it had shown`)
+    }
   }
 
   stepsOn(key: string, applied: Applied): Array<Step<Recorded>> {

@@ -152,13 +152,26 @@ describe('changing buckets', () => {
     const nodes = await world.grow(3)
     await world.run(5000)
     const { self, mesh } = nodes[0]!.replica
-    for (const scope of [['a'], ['a', 'b']])
+    for (const scope of [['a'], ['a', 'b']]) {
       mesh.neighbourhood.introduced(undefined, [{ ...self, id: 'f'.repeat(16), scope }])
+    }
     await world.run(1000)
     const learn = vi.spyOn(Directory.prototype, 'learn')
     await world.run(1000)
     expect(nodes.map(({ replica }) => replica.mesh.neighbourhood.directory.latest(9).length)).toEqual([1, 1, 1])
     expect(learn.mock.calls.length).toBe(0)
+  })
+
+  test('every full node learns that a cloudlet has gone back to the scope that it had a moment ago', async () => {
+    const world = new World(1)
+    const nodes = await world.grow(4)
+    const [cloudlet] = await world.grow(1, { scope: ['a'] })
+    for (const scope of [['a', 'b'], ['a']]) {
+      await world.finish(cloudlet!.host.setScope(scope, 10_000))
+      await world.run(5000)
+      const known = nodes.map(({ replica }) => replica.mesh.neighbourhood.directory.latest(1)[0]?.scope)
+      expect(known).toEqual(nodes.map(() => scope))
+    }
   })
 
   test('adding one brings its state, and keeps the writes made meanwhile', async () => {
@@ -222,10 +235,11 @@ test.each([false, true])(
     )
     await world.settle()
     lost!.crash()
-    for (const node of site)
+    for (const node of site) {
       await world.finish(
         node.write({ op: 'incr', key: 'a/n', by: 1n }, { op: 'set.add', key: 'a/s', member: node.name }),
       )
+    }
     await world.run(3000)
     // One member is away through it all, with a write of its own.
     const [first, , away] = site

@@ -116,8 +116,9 @@ export async function runExperiment(experiment: Experiment) {
         return holders === 0 || holders === up.length
       })
     const poll = () => {
-      if (!((experiment.protocol !== 'tree' || world.isOneTree()) && hasAll(world.up)))
+      if (!((experiment.protocol !== 'tree' || world.isOneTree()) && hasAll(world.up))) {
         return void scheduler.after(POLL_MS, poll)
+      }
       settlings.push(scheduler.now - since)
       settling--
     }
@@ -168,8 +169,9 @@ export async function runExperiment(experiment: Experiment) {
     deliveries += Math.max(0, shownAt.filter((time) => time > 0).length - 1)
     if (!isSpread(write, up)) lost++
     else if (shownAt[up[0]!] === 0 && write.writer.isUp) lost++
-    else if (shownAt[up[0]!] === 0) diedWithWriter++
-    else
+    else if (shownAt[up[0]!] === 0) {
+      diedWithWriter++
+    } else {
       delays.push([
         Math.floor((writtenAt - start) / 1000),
         stayed.reduce(
@@ -177,6 +179,7 @@ export async function runExperiment(experiment: Experiment) {
           writtenAt,
         ) - writtenAt,
       ])
+    }
   }
   const mean = (values: number[]) => round(values.reduce((sum, value) => sum + value, 0) / values.length)
   const all = delays.map(([, ms]) => ms)

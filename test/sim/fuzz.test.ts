@@ -47,8 +47,9 @@ function isMalformed(frame: Uint8Array): boolean {
   for (let i = 0; i < 200; i++) names.learn('aaaaaaaaaaa')
   try {
     const decoded = decode(message, frame, names)
-    if (decoded.kind === 'entries')
+    if (decoded.kind === 'entries') {
       for (const entry of decoded.entries) if (entry.kind === 'operation') operationOf(entry)
+    }
     return false
   } catch (error) {
     if (error instanceof Malformed) return true

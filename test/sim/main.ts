@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs'
 import { Command, InvalidArgumentError, Option } from 'commander'
-import { wholeNumber } from '../../cli/target.ts'
+import { wholeNumber } from '../../cli/flags.ts'
 import { PROTOCOLS } from './baselines.ts'
 import { runExperiment, SCENARIOS } from './experiment.ts'
 
@@ -15,8 +15,9 @@ function matrix(path: string): number[][] {
     throw new InvalidArgumentError(`It cannot be read: ${(error as Error).message}.`)
   }
   const bad = rows.findIndex((row) => row.length !== rows.length || !row.every((ms) => ms >= 0))
-  if (bad !== -1)
+  if (bad !== -1) {
     throw new InvalidArgumentError(`Line ${bad + 1} must hold ${rows.length} delays in ms, one for each line.`)
+  }
   return rows
 }
 

@@ -93,8 +93,9 @@ export class Mirror {
       text([...this.state.values()]),
       text(entries.map((entry) => JSON.parse(entryJson(entry)))),
     ]
-    if (mirrored !== stored)
+    if (mirrored !== stored) {
       this.world.checker.report('watch', `a mirror of ${this.node.name} has ${mirrored}, not ${stored}`)
+    }
   }
 
   #receive({ type, id, data }: WatchEvent, applied: Applied): void {
@@ -105,19 +106,21 @@ export class Mirror {
     if (type === 'reset') this.state.clear()
     if (type !== 'change') this.isReady = type === 'ready'
     for (const key of deleted) this.state.delete(key)
-    for (const entry of entries)
+    for (const entry of entries) {
       this.state.set(entry.key, entry.delta ? withDelta(this.state.get(entry.key), entry) : entry)
+    }
     for (const key of [...deleted, ...entries.map((entry: any) => entry.key)]) this.#history.read(key, applied)
   }
 }
 
 function withDelta(old: any, { key, type, value, removed }: any) {
-  if (type === 'set')
+  if (type === 'set') {
     return {
       key,
       type,
       value: [...new Set([...(old?.value ?? []), ...value])].filter((member) => !removed.includes(member)).sort(),
     }
+  }
   return {
     key,
     type,

@@ -143,8 +143,9 @@ export class SimNode implements Machine {
   async write(...writes: Write[]): Promise<Recorded | undefined> {
     try {
       const operation = this.world.checker.find(await this.submit(writes, () => this.replica.write(writes)))!
-      if (!operation.durable)
+      if (!operation.durable) {
         this.world.checker.report('unsynced', `${operation} was acknowledged before it was on disk`)
+      }
       operation.acknowledged = true
       return operation
     } catch (error) {
@@ -177,8 +178,9 @@ export class SimNode implements Machine {
     const { store } = this.replica
     for (const key of checker.keys) {
       if (holds(store.scope, bucketOf(key))) checker.checkState(this.name, this.applied, key, this.get(key))
-      else if (store.get(`k${key}`).cell.length > 0 || this.get(key))
+      else if (store.get(`k${key}`).cell.length > 0 || this.get(key)) {
         checker.report('state', `${this.name} stores ${key}`)
+      }
     }
   }
 

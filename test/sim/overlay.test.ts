@@ -37,8 +37,9 @@ test('in a stable cluster each operation crosses each eager link once, and no ot
   await world.settle()
   const operations = world.checker.operations.length
   for (const { status } of world.up) {
-    for (const { link, sent, received } of status.neighbours)
+    for (const { link, sent, received } of status.neighbours) {
       expect(sent + received).toBe(link === 'eager' ? operations : 0)
+    }
     expect(status.operations.duplicates).toBe(0)
   }
 })

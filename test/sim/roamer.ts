@@ -46,8 +46,9 @@ export class Roamer {
     return this.#read(node, (reader) => {
       const { entries } = reader.list(prefix, undefined, 10_000)
       const keys = this.world.checker.keys.filter((key) => key.startsWith(prefix) && node.holds(key))
-      for (const key of keys)
+      for (const key of keys) {
         this.world.checker.checkState(node.name, node.applied, key, plain(entries.find((entry) => entry.key === key)))
+      }
       return keys
     })
   }
@@ -103,8 +104,9 @@ export class Roamer {
         const learn = await serve()
         if (late) return
         learn()
-        if (this.token.length > TOKEN_DOTS && !node.disk.isFull)
+        if (this.token.length > TOKEN_DOTS && !node.disk.isFull) {
           this.world.checker.report('session', 'a token is too long')
+        }
         this.served++
         resolve(true)
       }

@@ -1,7 +1,7 @@
 import { afterEach, expect, test, vi } from 'vitest'
 import { formatToken } from '#crdt/token'
 import { Vector } from '#crdt/vector'
-import { drain, standing } from '#daemon/replica/handover'
+import { drain, waitUntilSafe } from '#daemon/replica/handover'
 import { Sessions } from '#daemon/replica/sessions'
 import { Chaos } from './chaos.ts'
 import { measureMigrations } from './migration.ts'
@@ -52,8 +52,9 @@ test.each([true, false])(
 test('a session that read only old data attaches elsewhere at once, though its node was cut off and has died', async () => {
   const world = new World(1, SHORT)
   const nodes = await world.grow(12)
-  for (const node of nodes)
+  for (const node of nodes) {
     void node.write({ op: 'put', key: `old/${node.name}`, value: 'v' }, { op: 'incr', key: 'old/n', by: 1n })
+  }
   await world.run(5000)
   const doomed = nodes.find(({ status }) => status.broker === status.id)!
   world.partition([doomed])
@@ -92,8 +93,9 @@ test('each region elects one broker, replaces it when it dies, and keeps it when
   const [east, west] = [await world.grow(5, { region: 'east' }), await world.grow(5, { region: 'west' })]
   await world.run(5000)
   const [first] = brokersOf(east)
-  for (const region of [east, west])
+  for (const region of [east, west]) {
     expect(region.filter(({ status }) => brokersOf(region).includes(status.id))).toHaveLength(1)
+  }
 
   east.push(...(await world.grow(10, { region: 'east' })))
   await world.run(5000)
@@ -212,7 +214,7 @@ test('a node that is cut off is neither safe nor caught up, and does not drain',
   const [node, peer] = await world.grow(2)
   world.partition([node!])
   await world.finish(Promise.all([node!.put('mine', 'v'), peer!.put('theirs', 'v')]))
-  expect(await world.finish(standing(node!.replica, undefined, 1000))).toMatchObject({
+  expect(await world.finish(waitUntilSafe(node!.replica, undefined, 1000))).toMatchObject({
     copies: 1,
     wanted: 2,
     caughtUp: false,
@@ -221,7 +223,10 @@ test('a node that is cut off is neither safe nor caught up, and does not drain',
   expect(await world.finish(node!.put('still', 'serving'))).toBeDefined()
 
   world.heal()
-  expect(await world.finish(standing(node!.replica, undefined, 30_000))).toMatchObject({ copies: 2, caughtUp: true })
+  expect(await world.finish(waitUntilSafe(node!.replica, undefined, 30_000))).toMatchObject({
+    copies: 2,
+    caughtUp: true,
+  })
   expect(node!.get('theirs')).toBeDefined()
   void node!.put('last', 'v')
   await world.finish(drain(node!.replica, 5000))

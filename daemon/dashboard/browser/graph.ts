@@ -65,8 +65,9 @@ function edgesOf(nodes: readonly Report[]): Edge[] {
     links.flatMap(({ peer: source, link }): Edge[] => {
       const back = byPeer.get(source)?.links.find(({ peer }) => peer === target)?.link
       if (!byPeer.has(source) || (link === 'lazy' && back && back !== 'lazy')) return []
-      if (!back || (back === 'lazy' && link !== 'lazy'))
+      if (!back || (back === 'lazy' && link !== 'lazy')) {
         return [{ source, target, kind: link === 'syncing' ? link : 'one-way' }]
+      }
       return source < target ? [{ source, target, kind: link === back ? link : 'syncing' }] : []
     }),
   )

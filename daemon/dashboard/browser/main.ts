@@ -31,8 +31,9 @@ async function fetchJson<T>(path: string): Promise<T> {
 
 function showAlerts(texts: readonly string[]): void {
   const alerts = byId('alerts')
-  if (alerts.textContent !== texts.join(''))
+  if (alerts.textContent !== texts.join('')) {
     alerts.replaceChildren(...texts.filter(Boolean).map((text) => html('li', {}, text)))
+  }
 }
 
 async function refresh(): Promise<void> {

@@ -15,13 +15,16 @@ const PACKAGES =
 export const MULTI_WRITER = ['autobase', 'automerge-repo', 'orbitdb']
 
 export function installPeers(directory: string): void {
-  if (spawnSync('redis-server', ['--version']).status !== 0)
+  if (spawnSync('redis-server', ['--version']).status !== 0) {
     throw new Error('The comparison needs redis-server on the path.')
+  }
   mkdirSync(directory, { recursive: true })
-  if (!existsSync(join(directory, 'node_modules/@orbitdb/core')))
+  if (!existsSync(join(directory, 'node_modules/@orbitdb/core'))) {
     execFileSync('npm', ['install', '--prefix', directory, ...PACKAGES], { stdio: ['ignore', 2, 2] })
-  for (const name of ['drive.mjs', 'peers/run.mjs', 'peers/stores.mjs'])
+  }
+  for (const name of ['drive.mjs', 'peers/run.mjs', 'peers/stores.mjs']) {
     cpSync(join(import.meta.dirname, '..', name), join(directory, 'coppice-bench', name))
+  }
 }
 
 export async function measurePeer(directory: string, store: string, measure: string, seconds: number): Promise<any> {

@@ -2,12 +2,12 @@ import * as z from 'zod/mini'
 import { quote, Refusal } from '#crdt/errors'
 import { toScope } from '#crdt/scope'
 import { json, type Route, route } from './route.ts'
-import { sessionQuery } from './session.ts'
+import { sessionQuery } from './session-call.ts'
 
 const DEFAULT_TIMEOUT_MS = 10_000
 const names = z.object({ buckets: z.array(z.string()).check(z.minLength(1)) })
 
-export const scopeRoutes: Route[] = [
+export const cloudletRoutes: Route[] = [
   ...(['add', 'remove'] as const).map((verb) =>
     route({
       method: 'POST',
@@ -22,11 +22,12 @@ export const scopeRoutes: Route[] = [
         const named = toScope(body.buckets)
         const held = host.replica.self.scope
         const absent = verb === 'remove' && held && named.find((bucket) => !held.includes(bucket))
-        if (absent)
+        if (absent) {
           throw new Refusal(
             'invalid',
             `This node does not hold ${quote(absent)}. "coppice buckets" lists what it holds.`,
           )
+        }
         const scope = !held
           ? named
           : toScope(verb === 'add' ? [...held, ...named] : held.filter((bucket) => !named.includes(bucket)))

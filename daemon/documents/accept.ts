@@ -1,0 +1,76 @@
+/** Takes in the changes that other Automerge programs have made. */
+
+import { changeId, changeIn, checksumOf } from '#crdt/document'
+import { quote, Refusal } from '#crdt/errors'
+import type { Rows } from '#crdt/rows'
+import { automerge, type Backend } from './automerge.ts'
+import { type Change, isSavedDocument, parseChange } from './change.ts'
+import { checkRoom } from './limits.ts'
+
+/** Applies those of `given` that are new, after checking all that Automerge would take badly. */
+export function accept(rows: Rows, key: string, backend: Backend, given: readonly Uint8Array[]): Change[] {
+  const stored = (actor: string, seq: number): Uint8Array | undefined =>
+    changeIn(rows.get(changeId(key, actor, seq, false)).cell) ??
+    (seq === 1 ? changeIn(rows.get(changeId(key, actor, seq, true)).cell) : undefined)
+  const fresh = new Map<string, Change>()
+  for (const change of given.flatMap(splitSaved).map(parseChange)) {
+    const place = `${change.actor} ${change.seq}`
+    const rival = fresh.get(place)?.bytes ?? stored(change.actor, change.seq)
+    if (!rival) fresh.set(place, change)
+    else if (checksumOf(rival) !== checksumOf(change.bytes)) {
+      throw new Refusal(
+        'invalid',
+        `Actor ${change.actor} has already made another change number ${change.seq} to ${quote(key)}. Give each copy of a document an actor of its own.`,
+      )
+    }
+  }
+  const changes = [...fresh.values()]
+  const hashes = new Set(changes.map(({ hash }) => hash))
+  for (const { actor, seq, deps } of changes) {
+    const missing = deps.find((hash) => !hashes.has(hash) && !backend.getChangeMetaByHash(hash))
+    const followsOn = seq === 1 || (deps.length > 0 && (fresh.has(`${actor} ${seq - 1}`) || stored(actor, seq - 1)))
+    if (!missing && followsOn) continue
+    throw new Refusal(
+      'invalid',
+      `A change to ${quote(key)} lacks its dependency ${missing ?? `number ${seq - 1} of its actor`}, which this node does not have. Send that too.`,
+    )
+  }
+  checkRoom(
+    backend,
+    changes.reduce((sum, { ops }) => sum + ops, 0),
+  )
+  backend.applyChanges(changes.map(({ bytes }) => bytes))
+  checkShapes(backend, changes)
+  return changes
+}
+
+/** Automerge applies some operations that do not suit their objects, and then cannot load what it saves. */
+function checkShapes(backend: Backend, changes: readonly Change[]): void {
+  const types = new Map<string, string>()
+  for (const { bytes } of changes) {
+    for (const op of automerge().decodeChange(bytes).ops) {
+      const { action, obj, key, insert } = op as typeof op & { insert?: boolean }
+      const type = types.get(obj) ?? backend.objInfo(obj).type
+      types.set(obj, type)
+      const suits = type === 'map' ? key !== undefined && !insert : key === undefined && !(insert && action === 'del')
+      if (!suits || action === 'makeTable') throw new Error(`its "${action}" does not suit a ${type}`)
+    }
+  }
+}
+
+/** A whole saved document stands for all of its changes. */
+function splitSaved(bytes: Uint8Array): Uint8Array[] {
+  if (!isSavedDocument(bytes)) return [bytes]
+  const { load, getAllChanges, free } = automerge()
+  try {
+    const document = load(bytes)
+    const changes = getAllChanges(document)
+    free(document)
+    return changes
+  } catch {
+    throw new Refusal(
+      'invalid',
+      'That is not a saved Automerge document, or it is damaged. Send what getChanges() or save() gives.',
+    )
+  }
+}
