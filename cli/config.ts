@@ -1,6 +1,5 @@
 import { hostname } from 'node:os'
 import { dirname, resolve } from 'node:path'
-import { parse as parseToml, TomlError } from 'smol-toml'
 import { messageOf, quote } from '#crdt/errors'
 import { toScope } from '#crdt/scope'
 import { type Config, LOG_LEVELS } from '#daemon/config'
@@ -126,6 +125,7 @@ async function checkTls(cert: string | undefined, key: string | undefined): Prom
 }
 
 async function readConfigFile(path: string): Promise<Flags> {
+  const { parse: parseToml, TomlError } = await import('smol-toml')
   let table: Record<string, unknown>
   try {
     table = parseToml(await readText(path, 2 ** 20))

@@ -37,8 +37,8 @@ async function run(flags: Flags): Promise<void> {
   const stopAsked = new Promise((resolve) => {
     for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, resolve)
   })
-  const { withSmallHeap } = await import('./tuning.ts')
-  const [{ Daemon }, { createLogger }] = await withSmallHeap(() =>
+  const { withTuning } = await import('./tuning.ts')
+  const [{ Daemon }, { createLogger }] = await withTuning(() =>
     Promise.all([import('#daemon/daemon'), import('#daemon/system')]),
   )
   const logger = createLogger(config.logLevel)

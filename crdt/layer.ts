@@ -3,14 +3,23 @@ import { compareText } from './key.ts'
 import { EMPTY, type Row, type Rows, type WritableRows } from './rows.ts'
 import { firstIndex } from './search.ts'
 
+/** Where a layer keeps its changes. A `Map` will do. */
+export interface RowMap extends Iterable<readonly [CellId, Row]> {
+  readonly size: number
+  get(id: CellId): Row | undefined
+  set(id: CellId, row: Row): void
+}
+
 /** Changed rows in memory, on top of other rows. Dropping a layer undoes it. */
 export class Layer implements WritableRows {
-  readonly changes = new Map<CellId, Row>()
   /** The changed ids in order, brought up to date only when somebody scans. */
   #sorted: CellId[] = []
   #unsorted: CellId[] = []
 
-  constructor(public base: Rows) {}
+  constructor(
+    public base: Rows,
+    readonly changes: RowMap = new Map(),
+  ) {}
 
   get(id: CellId): Row {
     return this.changes.get(id) ?? this.base.get(id)

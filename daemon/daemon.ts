@@ -99,7 +99,7 @@ export class Daemon implements Services {
       },
       (replica) => {
         this.watches = new Watches(replica, this.cluster)
-        replica.observers.add((draft, elapsedMs) => draft && this.metrics.commits.observe(elapsedMs / 1000))
+        replica.observers.add((draft, elapsedMs) => draft && this.metrics.commits.observe(elapsedMs))
       },
     )
     this.#storage.cells.onDamage = (id) =>

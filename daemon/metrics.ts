@@ -1,7 +1,6 @@
-import { Counter, Gauge, Histogram, Registry } from 'prom-client'
+import type { Metric } from 'prom-client'
+import { Durations } from './durations.ts'
 import type { Status } from './status.ts'
-
-const SECONDS = [0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10]
 
 type Reading = (status: Status) => number | Record<string, number>
 type Definition = readonly [name: string, help: string, read: Reading, label?: string]
@@ -58,25 +57,40 @@ const FROM_STATUS: readonly Definition[] = [
 
 /** What /metrics shows. */
 export class Metrics {
-  readonly #registry = new Registry()
-  readonly commits = this.#histogram('commit_seconds', 'From staging a group commit until it is durable and visible')
-  readonly attachWaits = this.#histogram('attach_wait_seconds', "How long requests waited for their session's past")
-  readonly #copies = FROM_STATUS.map(([name, help, read, label]) => {
-    const options = { name: `coppice_${name}`, help, labelNames: label ? [label] : [], registers: [this.#registry] }
-    return { metric: name.endsWith('_total') ? new Counter(options) : new Gauge(options), read, label }
-  })
+  readonly commits = new Durations()
+  readonly attachWaits = new Durations()
 
-  render(status: Status): Promise<string> {
-    for (const { metric, read, label = '' } of this.#copies) {
+  /** prom-client is some 80 modules, so a node that is never scraped never loads it. */
+  async render(status: Status): Promise<string> {
+    const { Counter, Gauge, Registry } = await import('prom-client')
+    const registry = new Registry()
+    for (const [name, help, read, label] of FROM_STATUS) {
+      const options = { name: `coppice_${name}`, help, labelNames: label ? [label] : [], registers: [registry] }
+      const metric = name.endsWith('_total') ? new Counter(options) : new Gauge(options)
       const reading = read(status)
-      metric.reset()
       if (typeof reading === 'number') metric.inc(reading)
-      else for (const [value, amount] of Object.entries(reading)) metric.inc({ [label]: value }, amount)
+      else for (const [value, amount] of Object.entries(reading)) metric.inc({ [label ?? '']: value }, amount)
     }
-    return this.#registry.metrics()
+    registry.registerMetric(
+      histogram('coppice_commit_seconds', 'From staging a group commit until it is durable and visible', this.commits),
+    )
+    registry.registerMetric(
+      histogram('coppice_attach_wait_seconds', "How long requests waited for their session's past", this.attachWaits),
+    )
+    return registry.metrics()
   }
+}
 
-  #histogram(name: string, help: string): Histogram {
-    return new Histogram({ name: `coppice_${name}`, help, buckets: SECONDS, registers: [this.#registry] })
-  }
+/** prom-client's own histogram can only observe, and not be told its counts. A registry needs no more than `get`. */
+function histogram(name: string, help: string, { buckets, count, sumSeconds }: Durations): Metric {
+  const values = [
+    ...buckets.map(({ boundSeconds, count: value }) => ({
+      metricName: `${name}_bucket`,
+      labels: { le: Number.isFinite(boundSeconds) ? boundSeconds : '+Inf' },
+      value,
+    })),
+    { metricName: `${name}_sum`, labels: {}, value: sumSeconds },
+    { metricName: `${name}_count`, labels: {}, value: count },
+  ]
+  return { name, get: () => ({ name, help, type: 'histogram', values }) } as unknown as Metric
 }

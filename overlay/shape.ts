@@ -141,8 +141,8 @@ type Struct<F> = { readonly [Name in Exclude<keyof F, OptionalNames<F>>]: TypeOf
 type Union<Cases> = { [Kind in keyof Cases]: { readonly kind: Kind } & Struct<Cases[Kind]> }[keyof Cases]
 type FieldList = ReadonlyArray<readonly [string, Shape<unknown>]>
 
-function packFields(fields: FieldList, value: object, tuple: unknown[], names?: Nicknames): unknown[] {
-  for (const [name, shape] of fields) tuple.push(shape.pack((value as Record<string, unknown>)[name], names))
+function packFields(fields: FieldList, value: object, names?: Nicknames): unknown[] {
+  const tuple = fields.map(([name, shape]) => shape.pack((value as Record<string, unknown>)[name], names))
   while (tuple.at(-1) === null) tuple.pop()
   return tuple
 }
@@ -159,7 +159,7 @@ function unpackFields<T>(fields: FieldList, tuple: unknown[], first: number, int
 export function struct<F extends Fields>(shapes: F): Shape<Struct<F>> {
   const fields = Object.entries(shapes)
   return {
-    pack: (value, names) => packFields(fields, value, [], names),
+    pack: (value, names) => packFields(fields, value, names),
     unpack: (raw, names) => unpackFields(fields, items(raw), 0, {}, names),
   }
 }
@@ -171,7 +171,7 @@ export function union<Cases extends Record<string, Fields>>(shapes: Cases): Shap
   return {
     pack(value, names) {
       const { tag, fields } = byKind.get(value.kind) as (typeof cases)[number]
-      return packFields(fields, value, [tag], names)
+      return [tag, ...packFields(fields, value, names)]
     },
     unpack(raw, names) {
       const found = cases[uint.unpack(items(raw)[0])]

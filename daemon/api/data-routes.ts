@@ -113,7 +113,7 @@ export const dataRoutes: Route[] = [
     headers: ['Coppice-Session', 'Idempotency-Key'],
     reply: replies.written,
     query: z.object(writeQuery),
-    body: z.object({ ops: z.array(opSchema).check(z.maxLength(MAX_OPS)) }),
+    body: z.compile(z.object({ ops: z.array(opSchema).check(z.maxLength(MAX_OPS)) })),
     handle: (request, services) =>
       new SessionCall(request, services).write(request.body.ops.map(toWrite), [request.bodyBytes]),
   }),

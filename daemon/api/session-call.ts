@@ -45,7 +45,8 @@ export class SessionCall {
     }
     this.past = further ? [...token.dots, ...further.dots] : token.dots
     this.#deadline = replica.env.clock.now() + (request.query.timeout ?? DEFAULT_TIMEOUT_MS)
-    this.#answerWith(token.dots)
+    if (header && !header.includes(',')) request.headers['Coppice-Session'] = String(header)
+    else this.#answerWith(token.dots)
   }
 
   get leftMs(): number {
@@ -59,7 +60,7 @@ export class SessionCall {
     replica.checkOpen()
     replica.checkHeld(keys)
     const waitedMs = await replica.sessions.attach(this.past, this.leftMs).finally(() => replica.checkOpen())
-    if (this.past.length > 0) this.services.metrics.attachWaits.observe(waitedMs / 1000)
+    if (this.past.length > 0) this.services.metrics.attachWaits.observe(waitedMs)
     return waitedMs
   }
 

@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto'
+import { randomUUID } from 'node:crypto'
 import { Caller, encodeText } from './caller.ts'
 import { Combiner } from './combiner.ts'
 import { CoppiceError } from './errors.ts'
@@ -175,7 +175,7 @@ export class Client {
       method: 'POST',
       path: '/v1/write',
       query: { copies },
-      headers: { 'Idempotency-Key': idempotencyKey ?? randomBytes(12).toString('base64url') },
+      headers: { 'Idempotency-Key': idempotencyKey ?? randomUUID() },
       body: `{"ops":[${opsJson}]}`,
       ...options,
     })

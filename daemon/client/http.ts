@@ -17,6 +17,9 @@ export interface HttpRequest {
   readonly silenceMs: number
 }
 
+/** How to reach one node. */
+type Route = Pick<http.RequestOptions, 'protocol' | 'host' | 'port'> & { readonly agent: http.Agent }
+
 /** Accepts `host:port` as well as a URL, and returns the origin. */
 export function nodeUrl(text: string): string {
   const full = text.includes('://') ? text : `http://${text}`
@@ -27,16 +30,14 @@ export function nodeUrl(text: string): string {
 
 /** Single requests over kept-alive connections. It is built on node:http, which is several times faster than fetch. */
 export class Http {
-  readonly #agents = new Map<string, Promise<http.Agent>>()
+  readonly #routes = new Map<string, Promise<Route>>()
 
   constructor(private readonly trust: Trust) {}
 
   /** Resolves when the head of the reply has come. */
   async send(node: string, { method, path, headers, body, signal, silenceMs }: HttpRequest): Promise<IncomingMessage> {
-    const { protocol, hostname, port } = new URL(node)
-    const agent = await this.#agent(protocol)
+    const { protocol, host, port, agent } = await this.#routeTo(node)
     return new Promise((resolve, reject) => {
-      const host = hostname.replace(/^\[(.*)\]$/, '$1')
       const request = http.request({ protocol, host, port, method, path, headers, agent, signal }, resolve)
       request.setTimeout(silenceMs, () => request.destroy(new Error('no answer in time')))
       request.on('error', (error) => reject(signal?.aborted ? signal.reason : unreachable(node, error)))
@@ -45,21 +46,23 @@ export class Http {
   }
 
   close(): void {
-    for (const agent of this.#agents.values()) void agent.then((made) => made.destroy())
+    for (const route of this.#routes.values()) void route.then(({ agent }) => agent.destroy())
   }
 
-  #agent(protocol: string): Promise<http.Agent> {
-    let agent = this.#agents.get(protocol)
-    if (!agent) {
-      const options = { keepAlive: true, noDelay: true, timeout: 30_000 }
-      // TLS takes a while to load, and most commands never need it.
-      agent =
-        protocol === 'https:'
-          ? import('node:https').then(({ Agent }) => new Agent({ ...options, ...this.trust }))
-          : Promise.resolve(new http.Agent(options))
-      this.#agents.set(protocol, agent)
-    }
-    return agent
+  #routeTo(node: string): Promise<Route> {
+    const route = this.#routes.get(node) ?? this.#newRoute(new URL(node))
+    this.#routes.set(node, route)
+    return route
+  }
+
+  async #newRoute({ protocol, hostname, port }: URL): Promise<Route> {
+    const options = { keepAlive: true, noDelay: true, timeout: 30_000 }
+    // TLS takes a while to load, and most commands never need it.
+    const agent =
+      protocol === 'https:'
+        ? new (await import('node:https')).Agent({ ...options, ...this.trust })
+        : new http.Agent(options)
+    return { protocol, host: hostname.replace(/^\[(.*)\]$/, '$1'), port, agent }
   }
 }
 

@@ -1,4 +1,4 @@
-import type { Connection as Libp2pConnection, Stream } from '@libp2p/interface'
+import type { Connection as Libp2pConnection, Stream, StreamMessageEvent } from '@libp2p/interface'
 import { LengthPrefixedDecoder } from '@libp2p/utils'
 import { encode } from 'it-length-prefixed'
 import { MAX_FRAME_BYTES } from '#overlay/messages'
@@ -13,6 +13,8 @@ const MAX_UNSENT_BYTES = 16 * 2 ** 20
  * drain: back-pressure is the windows' job, which unlike yamux's reach all the way to the peer's disk.
  */
 export class StreamConnection implements Connection {
+  readonly #decoder = new LengthPrefixedDecoder({ maxDataLength: MAX_FRAME_BYTES, maxBufferSize: 2 * MAX_FRAME_BYTES })
+  #undecodedBytes = 0
   #unsent: Uint8Array[] = []
   #closing = false
 
@@ -25,11 +27,10 @@ export class StreamConnection implements Connection {
   }
 
   listen(onFrame: (frame: Uint8Array) => void, onClose: () => void): void {
-    const decoder = new LengthPrefixedDecoder({ maxDataLength: MAX_FRAME_BYTES, maxBufferSize: 2 * MAX_FRAME_BYTES })
     this.stream.addEventListener('message', ({ data }) => {
       let frames: Uint8Array[]
       try {
-        frames = Array.from(decoder.decode(data), (frame) => frame.subarray())
+        frames = this.#framesIn(data)
       } catch (error) {
         this.connection.abort(error as Error)
         return
@@ -58,6 +59,18 @@ export class StreamConnection implements Connection {
       .close({ signal })
       .then(() => this.connection.close({ signal }))
       .catch((error) => this.connection.abort(error))
+  }
+
+  #framesIn(data: StreamMessageEvent['data']): Uint8Array[] {
+    const frames: Uint8Array[] = []
+    this.#undecodedBytes += data.byteLength
+    for (const frame of this.#decoder.decode(data)) {
+      frames.push(frame.subarray())
+      this.#undecodedBytes -= frame.byteLength + Math.ceil((32 - Math.clz32(frame.byteLength)) / 7)
+      // Left to find the end by itself, the decoder makes and catches an error, which costs more than a small frame.
+      if (this.#undecodedBytes === 0) break
+    }
+    return frames
   }
 
   #flush(): void {

@@ -1,10 +1,11 @@
 import type { CellId } from '#crdt/cell-id'
 import type { Want } from '#crdt/diff'
-import type { Row, Rows } from '#crdt/rows'
+import type { Rows } from '#crdt/rows'
 import type { ReadonlyVector } from '#crdt/vector'
 import type { Entry } from '#overlay/entry'
 import type { Checkpoint } from './checkpoint.ts'
 import type { Rewrite } from './rewrite.ts'
+import type { UnsavedRows } from './unsaved-rows.ts'
 
 /**
  * A node's disk: a log, and cells that trail it. A promise that resolves means that the data survives a power
@@ -35,7 +36,7 @@ export interface LogStorage {
 /** Its rows are those of the last checkpoint. One `flush` or `merge` runs at a time. */
 export interface CellStorage extends Rows {
   checkpoint(): Checkpoint
-  flush(changes: ReadonlyMap<CellId, Row>, checkpoint: Checkpoint, timeMs: number): Promise<void>
+  flush(changes: UnsavedRows, checkpoint: Checkpoint, timeMs: number): Promise<void>
   /** The ids of the rows whose mark lies in a range of wall time, in order of mark, a page at a time. */
   marked(mark: Mark, fromMs: number, untilMs: number): Iterable<CellId[]>
   /** Writes a diff of the last checkpoint. */

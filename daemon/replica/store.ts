@@ -12,6 +12,7 @@ import type { Checkpoint } from './checkpoint.ts'
 import { Draft } from './draft.ts'
 import type { Environment } from './environment.ts'
 import { Log } from './log.ts'
+import { UnsavedRows } from './unsaved-rows.ts'
 
 /** A checkpoint starts at either size. They bound memory, and the replay after a crash. */
 const CHECKPOINT = { rows: 16_384, bytes: 8 * 2 ** 20 }
@@ -40,7 +41,11 @@ export class Store implements Rows {
   readonly log: Log
   /** When the oldest change that no checkpoint has begun to save was made. */
   dirtySince: number | undefined
+  /** The changes that no checkpoint has begun to save, and the layer that shows them. */
+  #unsaved = new UnsavedRows()
   #recent: Layer
+  /** The changes that a checkpoint is saving. */
+  #saving: UnsavedRows | undefined
   #recentBytes = 0
 
   constructor(
@@ -50,7 +55,7 @@ export class Store implements Rows {
     onLogDamage: () => void,
   ) {
     const { log, cells } = env.storage
-    this.#recent = new Layer(cells)
+    this.#recent = new Layer(cells, this.#unsaved)
     this.log = new Log(log, cells.checkpoint(), env.clock.timeMs(), onLogDamage)
     this.reload()
     if (this.scope || !firstScope) return
@@ -68,7 +73,7 @@ export class Store implements Rows {
 
   /** How full memory is of changes. At 1, a checkpoint is due. */
   get pressure(): number {
-    return Math.max(this.#recent.changes.size / CHECKPOINT.rows, this.#recentBytes / CHECKPOINT.bytes)
+    return Math.max(this.#unsaved.size / CHECKPOINT.rows, this.#recentBytes / CHECKPOINT.bytes)
   }
 
   get unsavedBytes(): number {
@@ -76,8 +81,7 @@ export class Store implements Rows {
   }
 
   isUnsaved(id: CellId): boolean {
-    const { changes, base } = this.#recent
-    return changes.has(id) || (base instanceof Layer && base.changes.has(id))
+    return this.#unsaved.has(id) || this.#saving?.has(id) === true
   }
 
   /** The registers that are absent at one of two times and present at the other. */
@@ -85,10 +89,8 @@ export class Store implements Rows {
     const [fromMs, untilMs] = [Math.min(oneMs, otherMs) + 1, Math.max(oneMs, otherMs)]
     const isDue = ({ cell }: Row): boolean =>
       (expiryOf(cell) ?? fromMs - 1) >= fromMs && (expiryOf(cell) ?? 0) <= untilMs
-    const ids = new Set([...this.env.storage.cells.marked('expires', fromMs, untilMs)].flat())
-    for (let layer: Rows = this.#recent; layer instanceof Layer; layer = layer.base) {
-      for (const [id, row] of layer.changes) if (isDue(row)) ids.add(id)
-    }
+    const stored = [...this.env.storage.cells.marked('expires', fromMs, untilMs)].flat()
+    const ids = new Set([...stored, ...this.#unsaved.expiring, ...(this.#saving?.expiring ?? [])])
     return [...ids].filter((id) => isDue(this.get(id)))
   }
 
@@ -145,21 +147,23 @@ export class Store implements Rows {
       givenUp: this.givenUp.clone(),
       scope: this.scope,
     }
-    const saving = this.#recent
-    const savingBytes = this.#recentBytes
-    this.#recent = new Layer(saving)
-    this.#recentBytes = 0
+    const [layer, saving, savingBytes] = [this.#recent, this.#unsaved, this.#recentBytes]
+    this.#saving = saving
+    this.#beginLayer(layer)
     this.dirtySince = undefined
     try {
-      await cells.flush(saving.changes, checkpoint, this.env.clock.timeMs())
+      await cells.flush(saving, checkpoint, this.env.clock.timeMs())
     } catch (error) {
       if (error instanceof Refusal) {
-        saving.absorb(this.#recent)
-        this.#recent = saving
+        layer.absorb(this.#recent)
+        this.#recent = layer
+        this.#unsaved = saving
         this.#recentBytes += savingBytes
         this.dirtySince = this.env.clock.now()
       }
       throw error
+    } finally {
+      this.#saving = undefined
     }
     this.#recent.base = cells
     this.log.checkpointedUpTo(checkpoint.position)
@@ -175,8 +179,7 @@ export class Store implements Rows {
       if (entry.kind === 'gap') draft.skip(entry.covers)
       else if (!checkpoint.vector.covers(entry)) draft.apply(entry, operationOf(entry))
     }
-    this.#recent = new Layer(cells)
-    this.#recentBytes = 0
+    this.#beginLayer(cells)
     this.stamps = checkpoint.stamps
     this.scope = checkpoint.scope
     this.jumps = checkpoint.jumps
@@ -185,6 +188,12 @@ export class Store implements Rows {
     this.vector.join(checkpoint.vector).join(draft.gained)
     this.raiseTombstoneFloor(checkpoint.tombstoneFloor.dots())
     this.log.raiseFloor(checkpoint.logFloor)
+  }
+
+  #beginLayer(base: Rows): void {
+    this.#unsaved = new UnsavedRows()
+    this.#recent = new Layer(base, this.#unsaved)
+    this.#recentBytes = 0
   }
 
   #absorb(draft: Draft): void {

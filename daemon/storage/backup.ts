@@ -3,6 +3,7 @@ import { NOTHING } from '#crdt/vector'
 import { Malformed } from '#overlay/shape'
 import { Failure } from '../failure.ts'
 import { FIRST_CHECKPOINT } from '../replica/checkpoint.ts'
+import { UnsavedRows } from '../replica/unsaved-rows.ts'
 import { DataDirectory, type DiskStorage } from './directory.ts'
 import { explainToUser } from './disk.ts'
 import { layoutOf } from './layout.ts'
@@ -33,7 +34,7 @@ export async function restoreBackup(file: string, path: string): Promise<void> {
     try {
       refuseNode(path)
       const { cells } = directory.openStorage()
-      await cells.flush(new Map(), { ...FIRST_CHECKPOINT, scope: manifest.buckets }, Date.now())
+      await cells.flush(new UnsavedRows(), { ...FIRST_CHECKPOINT, scope: manifest.buckets }, Date.now())
       await cells.mergeFile(file, offset, Date.now())
       // Last, since it is what makes the directory a node's.
       directory.saveManifest({ ...manifest, id: newNodeId() })

@@ -5,9 +5,10 @@ import { DAMAGED, EMPTY, type Row, type Rows } from '#crdt/rows'
 import { bytes, decode, encode, int, optional, struct, type TypeOf, text } from '#overlay/shape'
 import { type Database, openDatabase, type Statement } from '../compat.ts'
 import { type Checkpoint, checkpoint, FIRST_CHECKPOINT } from '../replica/checkpoint.ts'
+import { marksOf, row } from '../replica/row-format.ts'
 import { MARKS, type Mark } from '../replica/storage.ts'
+import { type PackedRows, packedAt } from '../replica/unsaved-rows.ts'
 import { damaged, explain, isCorruption } from './disk.ts'
-import { marksOf, row } from './row-format.ts'
 
 /**
  * A table with row ids, and an index on `id`. Without row ids, values would sit in the index's inner pages,
@@ -25,9 +26,9 @@ const SCHEMA = `
   COMMIT;`
 
 const COLUMNS = [...MARKS, 'crc', 'data']
-const UPSERT = `
-  INSERT INTO cells VALUES (?, ${COLUMNS.map(() => '?')})
-  ON CONFLICT (id) DO UPDATE SET ${COLUMNS.map((column) => `${column} = excluded.${column}`)}`
+const OR_UPDATE = `ON CONFLICT (id) DO UPDATE SET ${COLUMNS.map((column) => `${column} = excluded.${column}`)}`
+const UPSERT = `INSERT INTO cells VALUES (?, ${COLUMNS.map(() => '?')}) ${OR_UPDATE}`
+const UPSERT_UNMARKED = `INSERT INTO cells (id, crc, data) VALUES (?, ?, ?) ${OR_UPDATE}`
 
 const SETTINGS = `
   PRAGMA busy_timeout = 10000;
@@ -125,6 +126,16 @@ export class CellTable implements Rows {
     const { id, data } = stored
     if (data) this.#statement(UPSERT).run(id, ...MARKS.map((mark) => stored[mark] ?? null), checksum(id, data), data)
     else this.#statement('DELETE FROM cells WHERE id = ?').run(id)
+  }
+
+  /** In order of id, so that neighbours in the index share their page writes. */
+  putPacked({ ids, starts, bytes }: PackedRows): void {
+    const upsert = this.#statement(UPSERT_UNMARKED)
+    const rows = ids.map((id, index) => ({ id, start: starts[index] ?? 0 }))
+    for (const { id, start } of rows.sort((a, b) => (a.id < b.id ? -1 : 1))) {
+      const data = packedAt(bytes, start)
+      upsert.run(id, checksum(id, data), data)
+    }
   }
 
   checkpoint(): Checkpoint {

@@ -11,6 +11,7 @@ import { type Checkpoint, checkpoint } from '../replica/checkpoint.ts'
 import { want } from '../replica/diff-format.ts'
 import { type Rewrite, rewrite } from '../replica/rewrite.ts'
 import type { CellStorage, Mark, Spool, Stage } from '../replica/storage.ts'
+import type { UnsavedRows } from '../replica/unsaved-rows.ts'
 import { CellTable, storedRow, toStored } from './cell-table.ts'
 import { explain } from './disk.ts'
 import type { CellReport } from './inspect.ts'
@@ -57,16 +58,21 @@ export class SqliteCells implements CellStorage {
     return this.#table.checkpoint()
   }
 
-  async flush(changes: ReadonlyMap<CellId, Row>, next: Checkpoint, timeMs: number): Promise<void> {
+  async flush(changes: UnsavedRows, next: Checkpoint, timeMs: number): Promise<void> {
+    const { packed, others } = changes.split()
     // In order of id, neighbours in the index share their page writes.
-    const ids = [...changes.keys()].sort()
+    const ids = [...others.keys()].sort()
     const slices: Uint8Array[] = []
     for (let from = 0; from < ids.length; from += SLICE_ROWS) {
-      const rows = ids.slice(from, from + SLICE_ROWS).map((id) => toStored(id, changes.get(id) as Row, timeMs))
+      const rows = ids.slice(from, from + SLICE_ROWS).map((id) => toStored(id, others.get(id) as Row, timeMs))
       slices.push(own(encode(list(storedRow), rows)))
       await nextTurn()
     }
-    await this.#writer.run('flush', [slices, own(encode(checkpoint, next))], undefined, slices)
+    const bytes = own(packed.bytes)
+    await this.#writer.run('flush', [{ ...packed, bytes }, slices, own(encode(checkpoint, next))], undefined, [
+      bytes,
+      ...slices,
+    ])
     this.#endReading()
   }
 

@@ -1,3 +1,4 @@
+import type { PackedRows } from '../replica/unsaved-rows.ts'
 /** The work on the database that takes too long for the event loop. It runs in a worker thread. */
 
 import { closeSync, openSync, writeFileSync } from 'node:fs'
@@ -20,8 +21,9 @@ export interface JobContext {
 const FREE_SHARE = 0.25
 
 export const jobs = {
-  flush({ table }: JobContext, slices: readonly Uint8Array[], encodedCheckpoint: Uint8Array): void {
+  flush({ table }: JobContext, packed: PackedRows, slices: readonly Uint8Array[], encodedCheckpoint: Uint8Array): void {
     table.transaction('IMMEDIATE', () => {
+      table.putPacked(packed)
       for (const slice of slices) for (const row of decode(list(storedRow), Buffer.from(slice.buffer))) table.put(row)
       table.putCheckpoint(encodedCheckpoint)
       const [[free, total] = [0, 0]] = table.query<[number, number]>(

@@ -3,6 +3,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Vector } from '#crdt/vector'
 import { FIRST_CHECKPOINT } from '#daemon/replica/checkpoint'
+import { UnsavedRows } from '#daemon/replica/unsaved-rows'
 import { DataDirectory } from '#daemon/storage/directory'
 import { type Cluster, type Node, SHORT_RETENTION, until } from '../cluster/harness.ts'
 import { CountingProxy } from '../cluster/proxy.ts'
@@ -130,7 +131,7 @@ const BENCHMARKS: Record<string, (cluster: Cluster) => Promise<object>> = {
     for (const node of nodes) {
       const directory = new DataDirectory(node.dir)
       await directory.openStorage().cells.flush(
-        new Map(),
+        new UnsavedRows(),
         {
           ...FIRST_CHECKPOINT,
           vector,

@@ -5,8 +5,8 @@ import { EMPTY, type Row } from '#crdt/rows'
 import { checkpoint, FIRST_CHECKPOINT } from '#daemon/replica/checkpoint'
 import { diffBlocks, mergeBlocks } from '#daemon/replica/diff-format'
 import { applyRewrite } from '#daemon/replica/rewrite'
+import { marksOf } from '#daemon/replica/row-format'
 import type { CellStorage, LogStorage, Storage } from '#daemon/replica/storage'
-import { marksOf } from '#daemon/storage/row-format'
 import type { Entry } from '#overlay/entry'
 import { bytes, decode, encode, list } from '#overlay/shape'
 import { NO_ROWS } from '../rows.ts'
@@ -79,7 +79,7 @@ export class Disk {
     }
   }
 
-  #save(changes: ReadonlyMap<CellId, Row>, next: typeof FIRST_CHECKPOINT, timeMs: number): void {
+  #save(changes: Iterable<readonly [CellId, Row]>, next: typeof FIRST_CHECKPOINT, timeMs: number): void {
     for (const [id, row] of changes) {
       this.rows.set(id, row)
       if (row === EMPTY) this.marks.delete(id)

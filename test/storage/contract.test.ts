@@ -6,6 +6,7 @@ import { EMPTY, type Row } from '#crdt/rows'
 import { NOTHING, Vector } from '#crdt/vector'
 import { FIRST_CHECKPOINT } from '#daemon/replica/checkpoint'
 import type { Spool, Storage } from '#daemon/replica/storage'
+import { UnsavedRows } from '#daemon/replica/unsaved-rows'
 import { DataDirectory } from '#daemon/storage/directory'
 import { Malformed } from '#overlay/shape'
 import { Disk } from '../sim/disk.ts'
@@ -58,10 +59,10 @@ describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
       'ka\u{10ffff}',
     ]
     const rows = new Map(['k', ...ids, 'kb'].map((id) => [id, row(id === 'ka020' ? 'x'.repeat(100_000) : id)]))
-    await cells.flush(rows, at(1), 0)
+    await cells.flush(new UnsavedRows(rows), at(1), 0)
     expect([...cells.scan('ka')]).toEqual(ids.map((id) => [id, rows.get(id)]))
     expect([...cells.scan('ka', 'ka699')].map(([id]) => id)).toEqual(ids.slice(700))
-    await cells.flush(new Map([['kb', EMPTY]]), at(2), 0)
+    await cells.flush(new UnsavedRows([['kb', EMPTY]]), at(2), 0)
     expect(cells.get('kb')).toBe(EMPTY)
     expect(cells.checkpoint().vector.get(ORIGIN)).toBe(2)
   })
@@ -69,8 +70,12 @@ describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
   test('tombstones are found by when they were stored', async () => {
     const { cells } = open()
     const early = Array.from({ length: 1200 }, (_, i) => `k${i}`)
-    await cells.flush(new Map([...early.map((id) => [id, row(null)] as const), ['klive', row('x')]]), at(1), 100)
-    await cells.flush(new Map([['klate', row(null)]]), at(1), 200)
+    await cells.flush(
+      new UnsavedRows([...early.map((id) => [id, row(null)] as const), ['klive', row('x')]]),
+      at(1),
+      100,
+    )
+    await cells.flush(new UnsavedRows([['klate', row(null)]]), at(1), 200)
     expect([...cells.marked('buried', 0, 150)].flat().sort()).toEqual(early.sort())
     expect([...cells.marked('buried', 150, 200)].flat()).toEqual(['klate'])
   })
@@ -78,7 +83,7 @@ describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
   test('a merge shows all at once, and only when asked to', async () => {
     const [from, to] = [open().cells, open().cells]
     await from.flush(
-      new Map([
+      new UnsavedRows([
         ['ka', row('1')],
         ['kb', row('2', 2)],
       ]),
@@ -96,7 +101,7 @@ describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
 
   test('a diff that is cut short changes nothing', async () => {
     const [from, to] = [open().cells, open().cells]
-    await from.flush(new Map(Array.from({ length: 3000 }, (_, i) => [`k${i}`, row('x'.repeat(100))])), at(1), 0)
+    await from.flush(new UnsavedRows(Array.from({ length: 3000 }, (_, i) => [`k${i}`, row('x'.repeat(100))])), at(1), 0)
     const stage = to.stage()
     await stage.append((await bytesOf(await from.spool({ base: NOTHING }))).subarray(0, -20))
     await expect(stage.merge(0, () => {})).rejects.toThrow(Malformed)

@@ -5,7 +5,7 @@ import type { Row } from '#crdt/rows'
 import { isAbandoned } from '#crdt/summary'
 import { bigint, cell } from '#overlay/cell-shapes'
 import { dot, list, optional, type Shape, struct, uint } from '#overlay/shape'
-import type { Mark } from '../replica/storage.ts'
+import type { Mark } from './storage.ts'
 
 const summary = struct({
   cells: uint,
