@@ -3,9 +3,11 @@ import { defineConfig } from 'vitest/config'
 
 export default defineConfig({
   resolve: {
-    alias: [{ find: /^#(crdt|overlay|daemon)\/(.*)$/, replacement: join(import.meta.dirname, '$1/$2.ts') }],
+    // The build, loaded by Node itself: it is what ships, and the simulator runs much faster on it.
+    alias: [{ find: /^#(crdt|overlay|daemon)\/(.*)$/, replacement: join(import.meta.dirname, 'dist/$1/$2.js') }],
   },
   test: {
+    server: { deps: { external: [/\/dist\//] } },
     include: ['test/**/*.test.ts'],
     // Timeouts only end a test that hangs. No test measures time.
     testTimeout: 120_000,

@@ -7,7 +7,8 @@ import { API_PORT, type Namespaces, PEER_PORT } from './namespaces.ts'
 
 const BUCKETS = ['a', 'b', 'c']
 const SCOPES = [undefined, undefined, ['a'], undefined, ['a'], ['a', 'b'], undefined, ['a', 'b'], undefined, ['c']]
-const CLIENTS = 6
+/** Few requests go to a node that is down or frozen, or the clients would do little but wait. */
+const BLIND_SHARE = 0.05
 const TOKEN = 'churn'
 const FLAGS = ['--log-retention', '3s', '--tombstone-retention', '3s', '--api-token', TOKEN]
 
@@ -24,6 +25,7 @@ export class Churn {
   readonly #history: Event[] = []
   readonly #faults: string[] = []
   readonly #injected: Record<string, number> = {}
+  readonly #refused: Record<string, number> = {}
   /** Nodes that a fault is holding, and will itself bring back. */
   readonly #held = new Set<Node>()
   readonly #pending: Promise<unknown>[] = []
@@ -39,7 +41,7 @@ export class Churn {
     const { nodes, seconds, seed, namespaces } = this.options
     await this.#join()
     for (let count = 1; count < Math.ceil(nodes * 0.7); count += 2) await Promise.all([this.#join(), this.#join()])
-    const clients = Array.from({ length: CLIENTS }, (_, client) => this.#roam(client))
+    const clients = Array.from({ length: nodes }, (_, client) => this.#roam(client))
     for (
       const end = performance.now() + seconds * 1000;
       performance.now() < end;
@@ -61,6 +63,7 @@ export class Churn {
       writes: count('write'),
       retried: this.#history.filter((event) => event.kind === 'write' && event.doubtful).length,
       reads: count('read'),
+      refused: this.#refused,
       injected: this.#injected,
       convergedMs: Math.round(performance.now() - healedAt),
       faults: [...this.#faults, ...findFaults(this.#history)],
@@ -157,9 +160,9 @@ export class Churn {
     const counts = new Map<string, number>()
     let session: string | undefined
     const call = async (bucket: string, work: (library: ReturnType<typeof connect>, node: Node) => Promise<void>) => {
-      const node = dice.pick(
-        this.cluster.nodes.filter((each) => each.api && (this.#scopeOf(each)?.includes(bucket) ?? true)),
-      )
+      const holders = this.cluster.nodes.filter((each) => each.api && (this.#scopeOf(each)?.includes(bucket) ?? true))
+      const free = holders.filter((each) => !this.#held.has(each))
+      const node = dice.pick(free.length === 0 || dice.chance(BLIND_SHARE) ? holders : free)
       const library = this.#client(node, session)
       try {
         await work(library, node)
@@ -169,7 +172,8 @@ export class Churn {
         const expected =
           error instanceof CoppiceError &&
           ['unreachable', 'session_behind', 'draining', 'not_held'].includes(error.code)
-        if (!expected) this.#faults.push(`${node.name} answered ${error}`)
+        if (expected) this.#refused[error.code] = (this.#refused[error.code] ?? 0) + 1
+        else this.#faults.push(`${node.name} answered ${error}`)
         return error as CoppiceError
       } finally {
         library.close()

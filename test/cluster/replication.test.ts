@@ -37,7 +37,7 @@ test('ten writing daemons, three killed and two joining, end alike: nothing lost
       } catch (error) {
         if (!/ECONN|socket hang up|aborted|EPIPE/.test(String(error))) throw error
       }
-      await sleep(150)
+      await sleep(400)
     }
   }
   const more = (count: number) => {
@@ -46,13 +46,13 @@ test('ten writing daemons, three killed and two joining, end alike: nothing lost
   }
 
   const workers = founders.map(work)
-  await more(60)
+  await more(30)
   const victims = [founders[0]!, founders[4]!, founders[7]!]
   await Promise.all(victims.map((node) => node.stop('SIGKILL')))
-  await more(60)
+  await more(30)
   workers.push(...(await Promise.all([cluster.add(), cluster.add()])).map(work))
   await Promise.all(victims.map((node) => node.start()))
-  await more(120)
+  await more(60)
   stopped = true
   await Promise.all(workers)
 

@@ -76,6 +76,7 @@ test('tokens stay within 160 characters with 1,000 writers', async () => {
     // Each start is a new origin.
     writer!.crash()
     await world.finish(writer!.start().write({ op: 'put', key: `k${i}`, value: 'v' }, { op: 'incr', key: 'n', by: 1n }))
+    if (i % 20 === 0) await world.finish(writer!.replica.committer.checkpointer.save())
     if (i % 100 !== 99) continue
     await world.until('it arrives', () => reader!.get(`k${i}`))
     client.reset()
