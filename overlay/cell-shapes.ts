@@ -22,12 +22,14 @@ const TAG = { json: 0, tally: 1 } as const
 /** Text, bytes and tombstones are MessagePack's own; the rest are [tag, content]. */
 export const payload: Shape<Payload> = {
   pack(value) {
-    if (value instanceof Json) return [TAG.json, value.text]
+    if (typeof value === 'string') return text.pack(value)
+    if (value instanceof Json) return [TAG.json, text.pack(value.text)]
     if (value instanceof Tally) return [TAG.tally, tally.pack(value)]
     return value
   },
   unpack(raw) {
-    if (raw === null || typeof raw === 'string') return raw
+    if (raw === null) return raw
+    if (typeof raw === 'string') return text.unpack(raw)
     // A copy, so that a small value does not keep its whole frame in memory.
     if (raw instanceof Uint8Array) return new Uint8Array(raw)
     const [tag, content] = items(raw)
@@ -65,7 +67,7 @@ const key = where(text, 'a key', isKey)
 /** [id, payload, expiry?] for a write, and the bare key for a clear. */
 export const edit: Shape<Edit> = {
   pack(value) {
-    if (value.kind === 'clear') return value.key
+    if (value.kind === 'clear') return key.pack(value.key)
     return value.expiresAtMs === undefined
       ? [value.id, payload.pack(value.payload)]
       : [value.id, payload.pack(value.payload), value.expiresAtMs]

@@ -5,9 +5,10 @@ import type { Contact } from './messages.ts'
 /** Of the active view, at most this many are chosen for being near. The rest stay random, and keep it connected. */
 export const NEAR_SIZE = 3
 /** Links faster than this are left alone, so a cluster on one LAN never probes. */
-const FAST_RTT_MS = 16
+export const FAST_RTT_MS = 16
 /** Each probe costs a handshake, so they slow down for as long as they find nothing. */
 const GAP_MS = { least: 500, most: 600_000, growth: 1.15 }
+const REST_MS = 10_000
 const MAX_LEADS = 12
 const MAX_TRIED = 256
 const SAMPLES = { least: 10, most: 32 }
@@ -23,6 +24,7 @@ export function isNearer(rttMs: number, oldRttMs: number): boolean {
  */
 export class Proximity {
   #probeAt = 0
+  #restUntil = 0
   #gapMs = GAP_MS.least
   #probing: { readonly target: Target; readonly isRandom: boolean } | undefined
   #leads: Array<{ readonly contact: Contact; readonly viaRttMs: number }> = []
@@ -38,7 +40,7 @@ export class Proximity {
   }
 
   isDue(now: number): boolean {
-    return !this.#probing && now >= this.#probeAt
+    return !this.#probing && now >= Math.max(this.#probeAt, this.#restUntil)
   }
 
   /** Whom to measure next, if anybody. */
@@ -72,6 +74,11 @@ export class Proximity {
     }
     this.#probing = undefined
     return true
+  }
+
+  /** This node is overloaded. A probe would measure its own queue, and acting on that would add to the load. */
+  postpone(now: number): void {
+    this.#restUntil = now + REST_MS
   }
 
   /** A near neighbour has gone, so it is worth looking again. */

@@ -76,8 +76,19 @@ function primitive<T>(wanted: string, accepts: (raw: unknown) => raw is T): Shap
 export const int = primitive('an integer', (raw): raw is number => Number.isSafeInteger(raw))
 export const uint = primitive('a count', (raw): raw is number => Number.isSafeInteger(raw) && (raw as number) >= 0)
 export const bool = primitive('a boolean', (raw): raw is boolean => typeof raw === 'boolean')
-export const text = primitive('text', (raw): raw is string => typeof raw === 'string')
 export const bytes = primitive('bytes', (raw): raw is Uint8Array => raw instanceof Uint8Array)
+
+/** Goes before text that starts with a byte-order mark, which msgpackr would drop, or with this itself. */
+const GUARD = '\uffff'
+
+export const text: Shape<string> = {
+  pack: (value) => (value[0] === '\ufeff' || value[0] === GUARD ? GUARD + value : value),
+  unpack(raw) {
+    expect(typeof raw === 'string', 'text')
+    return raw[0] === GUARD ? raw.slice(1) : raw
+  },
+}
+
 export const shortText = where(text, 'at most 1,024 characters', (value) => value.length <= 1024)
 
 export function where<T>(shape: Shape<T>, wanted: string, accepts: (value: T) => boolean): Shape<T> {

@@ -27,6 +27,8 @@ export interface Call extends CallOptions {
   readonly body?: string | undefined
   /** For a call about one node: it neither carries the session nor fails over. */
   readonly local?: boolean
+  /** Made of calls for different buckets. It does not follow `not_held`, since each may do better by itself. */
+  readonly isMixed?: boolean | undefined
   /** Only this node is tried. */
   readonly node?: string
   /** How long the node may stay silent, if not as long as usual. 0 is for ever. */
@@ -98,6 +100,7 @@ export class Caller {
           error.mayHaveApplied = mayHaveApplied && call.headers?.['Idempotency-Key'] !== undefined
           const unlisted = error.code === 'unauthorized' && !this.#listed.includes(node)
           if (!TRANSIENT.has(error.code) && !LOCAL.has(error.code) && !unlisted) throw error
+          if (error.code === 'not_held' && call.isMixed && !error.mayHaveApplied) throw error
           if (!unlisted) failures.push(error)
           if (!call.node) for (const holder of holdersIn(error)) nodes.add(holder)
         }

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto'
-import { Caller, encodeText } from './caller.ts'
+import { type Call, Caller, encodeText } from './caller.ts'
 import { Combiner } from './combiner.ts'
 import { CoppiceError } from './errors.ts'
 import { bucketsOf, nodeUrl, readAll, readJson } from './http.ts'
@@ -36,9 +36,9 @@ export function connect(options: ConnectOptions): Client {
 export class Client {
   readonly #caller: Caller
   /** Calls without options of their own share requests. */
-  readonly #reads = new Combiner<string, Entry | undefined>((keys) => this.read(keys))
-  readonly #writes = new Combiner<string, WriteResult>(async (calls) => {
-    const result = await this.#write(calls.join(), {})
+  readonly #reads = new Combiner<string, Entry | undefined>((keys, isMixed) => this.#read(keys, { isMixed }))
+  readonly #writes = new Combiner<string, WriteResult>(async (calls, isMixed) => {
+    const result = await this.#write(calls.join(), { isMixed })
     return calls.map(() => result)
   })
 
@@ -59,7 +59,7 @@ export class Client {
 
   /** Resolves to `undefined` for a key, member or field that does not exist. */
   get(key: string, given: GetOptions = {}): Promise<Entry | undefined> {
-    return isPlain(given) ? this.#reads.add(key, 64) : this.#get(key, given)
+    return isPlain(given) ? this.#reads.add(key, 64, [key]) : this.#get(key, given)
   }
 
   async #get(key: string, { member, field, after, limit, ...options }: GetOptions): Promise<Entry | undefined> {
@@ -73,7 +73,14 @@ export class Client {
   }
 
   /** Reads several keys from one causal cut. */
-  async read(keys: readonly string[], options: CallOptions = {}): Promise<Array<Entry | undefined>> {
+  read(keys: readonly string[], options: CallOptions = {}): Promise<Array<Entry | undefined>> {
+    return this.#read(keys, options)
+  }
+
+  async #read(
+    keys: readonly string[],
+    options: CallOptions & Pick<Call, 'isMixed'>,
+  ): Promise<Array<Entry | undefined>> {
     const call = { method: 'POST', path: '/v1/read', body: JSON.stringify({ keys }), ...options } as const
     const { entries } = await this.#caller.json<{ entries: Array<Entry | null> }>(call)
     return entries.map((entry) => (entry ? toEntry(entry) : undefined))
@@ -164,10 +171,18 @@ export class Client {
   /** Applies all of `ops` or none, and every node shows them at once. */
   async batch(ops: readonly Op[], options: WriteOptions = {}): Promise<WriteResult> {
     const json = ops.map(opJson).join()
-    return isPlain(options) && ops.length > 0 ? this.#writes.add(json, json.length) : this.#write(json, options)
+    if (!isPlain(options) || ops.length === 0) return this.#write(json, options)
+    return this.#writes.add(
+      json,
+      json.length,
+      ops.map(({ key }) => key),
+    )
   }
 
-  async #write(opsJson: string, { copies, idempotencyKey, ...options }: WriteOptions): Promise<WriteResult> {
+  async #write(
+    opsJson: string,
+    { copies, idempotencyKey, ...options }: WriteOptions & Pick<Call, 'isMixed'>,
+  ): Promise<WriteResult> {
     if (idempotencyKey !== undefined && !/^[\x20-\x7e]+$/.test(idempotencyKey)) {
       throw new CoppiceError('invalid', 'An idempotency key is one or more printable ASCII characters. A UUID will do.')
     }

@@ -6,6 +6,7 @@ import { isStamped } from '#crdt/stamps'
 import { valueBytes } from '#crdt/value'
 import type { Write } from '#crdt/write'
 import type { Contact, Member } from '#overlay/messages'
+import { FAST_RTT_MS } from '#overlay/proximity'
 import type { Traffic } from './channel.ts'
 import { Collector, type Retention } from './collector.ts'
 import { Committer } from './committer.ts'
@@ -145,6 +146,7 @@ export class Replica {
   #tick(): void {
     const now = this.env.clock.now()
     if (now - this.#tickedAt > FROZEN_MS) for (const link of this.mesh.links) link.liveness.heard(now)
+    if (now - this.#tickedAt > TICK_MS + FAST_RTT_MS) this.mesh.neighbourhood.membership.proximity.postpone(now)
     this.#tickedAt = now
     this.hasPeers ||= this.mesh.neighbourhood.links.size > 0
     this.mesh.tick(now)

@@ -1,4 +1,3 @@
-import type { PackedRows } from '../replica/unsaved-rows.ts'
 /** The work on the database that takes too long for the event loop. It runs in a worker thread. */
 
 import { closeSync, openSync, writeFileSync } from 'node:fs'
@@ -8,6 +7,7 @@ import { decode, encode, list } from '#overlay/shape'
 import { type Checkpoint, checkpoint } from '../replica/checkpoint.ts'
 import { diffBlocks, mergeBlocks, want } from '../replica/diff-format.ts'
 import { applyRewrite, rewrite } from '../replica/rewrite.ts'
+import type { PackedRows } from '../replica/unsaved-rows.ts'
 import { type CellTable, storedRow, toStored } from './cell-table.ts'
 import { type CellReport, inspectCells } from './inspect.ts'
 import { readRecords, toRecord } from './records.ts'

@@ -1,15 +1,17 @@
 /** `npm run bench [-- NAME... --seconds N --peers DIRECTORY]`: two real daemons with default settings. Linux only. */
+import { equal } from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import { resolve } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { parseArgs } from 'node:util'
+import { parseToken } from '#crdt/token'
 import { type Cluster, type Node, until } from '../cluster/harness.ts'
 import { CountingProxy } from '../cluster/proxy.ts'
 import { Dice } from '../sim/random.ts'
 import { percentile, round } from '../statistics.ts'
 import { Arrivals, latency, sharedNow, throughput } from './drive.mjs'
-import { key, load, rssMiB, runBenchmarks, value, watchSteal } from './measure.ts'
-import { installPeers, MULTI_WRITER, measurePeer } from './peers/peers.ts'
+import { key, load, rssMiB, runBenchmarks, value } from './measure.ts'
+import { compareWithPeers } from './peers/compare.ts'
 
 const { values, positionals } = parseArgs({
   options: { seconds: { type: 'string', default: '8' }, peers: { type: 'string' } },
@@ -48,7 +50,8 @@ async function writes(cluster: Cluster, name: string, shape: typeof BATCHED) {
   const [first, second] = await cluster.grow(2)
   results[name] = await throughput(pairOf(cluster, first!, [second!]), shape)
   const peakMiB = rss([first!, second!], 'VmHWM')
-  return { ...results[name], peakMiB, keysOnSecond: (await second!.http('POST', '/v1/check')).json.keys }
+  equal((await second!.http('POST', '/v1/check')).json.keys, results[name].writes, 'the second node has every key')
+  return { ...results[name], peakMiB }
 }
 
 /** Calls per second, with `inFlight` at a time. */
@@ -136,6 +139,7 @@ await runBenchmarks(positionals, [], {
         'coppice-session'
       ]
     }
+    equal(parseToken(token).dots.length, 4, 'the token has four dots')
     const totals = [0, 0]
     for (let turn = 0; turn < 22; turn++) {
       const perSecond = await rate(
@@ -156,6 +160,13 @@ await runBenchmarks(positionals, [], {
       withToken: Math.round(totals[1]!),
       costPercent: round(100 * (1 - totals[1]! / totals[0]!)),
     }
+  },
+
+  /** Memory over a longer run than the others. */
+  async sustained(cluster) {
+    const nodes = await cluster.grow(2)
+    const run = await throughput(pairOf(cluster, nodes[0]!, [nodes[1]!]), { ...BATCHED, seconds: 5 * seconds })
+    return { ...run, peakMiB: rss(nodes, 'VmHWM') }
   },
 
   'random-100k': (cluster) => randomKeys(cluster, 100_000),
@@ -252,26 +263,4 @@ await runBenchmarks(positionals, [], {
   },
 })
 
-if (values.peers) {
-  const directory = resolve(values.peers)
-  installPeers(directory)
-  const rows: Record<string, object> = {}
-  for (const store of ['redis', ...MULTI_WRITER]) {
-    const stolenPercent = watchSteal()
-    const theirs: Record<string, any> = {}
-    for (const measure of ['batched', 'single', 'latency']) {
-      theirs[measure] = await measurePeer(directory, store, measure, seconds)
-    }
-    const times = (measure: string) => round(results[measure]?.perSecond / theirs[measure].perSecond, 2)
-    rows[store] = {
-      batched: theirs.batched.perSecond,
-      'Coppice, times that': times('batched'),
-      single: theirs.single.perSecond,
-      'Coppice, times this': times('single'),
-      ...theirs.latency,
-      "Coppice's p50, times": round(results.latency?.p50Ms / theirs.latency.p50Ms, 2),
-      stolenPercent: stolenPercent(),
-    }
-  }
-  console.table(rows)
-}
+if (values.peers) await compareWithPeers(resolve(values.peers), results, { batched: BATCHED, single: SINGLE })

@@ -5,8 +5,9 @@ import { type Event, findFaults } from './history.ts'
 test('a short run of churn on real daemons finds no fault', async () => {
   const churn = new Churn({ nodes: 6, seconds: 10, seed: 1 })
   onTestFinished(() => churn.cluster.close())
-  const { faults, writes } = await churn.run()
-  expect([faults, writes > 0]).toEqual([[], true])
+  const { faults, writes, reads, injected } = await churn.run()
+  expect(faults).toEqual([])
+  expect(Math.min(writes, reads, Object.keys(injected).filter((name) => name !== 'rest').length)).toBeGreaterThan(0)
 })
 
 const write = (client: number, bucket: string): Event => ({

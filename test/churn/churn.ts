@@ -1,3 +1,4 @@
+import { createInterface } from 'node:readline'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { CoppiceError, connect, type Op } from '#daemon/client/index'
 import { Cluster, type Node, until } from '../cluster/harness.ts'
@@ -9,6 +10,8 @@ const BUCKETS = ['a', 'b', 'c']
 const SCOPES = [undefined, undefined, ['a'], undefined, ['a'], ['a', 'b'], undefined, ['a', 'b'], undefined, ['c']]
 /** Few requests go to a node that is down or frozen, or the clients would do little but wait. */
 const BLIND_SHARE = 0.05
+/** One page is one causal cut, and this one holds all that a hundred clients keep. */
+const MAX_KEYS = 10_000
 const TOKEN = 'churn'
 const FLAGS = ['--log-retention', '3s', '--tombstone-retention', '3s', '--api-token', TOKEN]
 
@@ -28,6 +31,7 @@ export class Churn {
   readonly #refused: Record<string, number> = {}
   /** Nodes that a fault is holding, and will itself bring back. */
   readonly #held = new Set<Node>()
+  readonly #addresses = new Map<Node, string>()
   readonly #pending: Promise<unknown>[] = []
   readonly #dice: Dice
   #invite = ''
@@ -103,11 +107,27 @@ export class Churn {
     const seeds = this.#dice
       .shuffled(this.#free)
       .slice(0, 2)
-      .map((other) => /.*"addresses":\["([^"]+)"\],"msg":"serving"/s.exec(other.output)?.[1])
-    return node.start(
+      .map((other) => this.#addresses.get(other))
+    const started = node.start(
       ...(this.#invite ? ['--join', this.#invite] : []),
       ...seeds.flatMap((address) => (address ? ['--peer', address] : [])),
     )
+    this.#supervise(node)
+    return started
+  }
+
+  /** Any error that a node logs is a fault, and so is any end but a clean exit or our own SIGKILL. */
+  #supervise(node: Node): void {
+    createInterface(node.process!.stderr!).on('line', (line) => {
+      if (/"level":"error"|broke the protocol/.test(line)) this.#faults.push(`${node.name} logged ${line}`)
+      const address = /"addresses":\["([^"]+)"\],"msg":"serving"/.exec(line)?.[1]
+      if (address) this.#addresses.set(node, address)
+    })
+    node.process!.once('close', (code, signal) => {
+      if (code !== 0 && signal !== 'SIGKILL') {
+        this.#faults.push(`${node.name} ended with ${code ?? signal}: ${node.output.slice(-500)}`)
+      }
+    })
   }
 
   async #hold(node: Node, fault: () => Promise<unknown>): Promise<void> {
@@ -170,8 +190,7 @@ export class Churn {
         return undefined
       } catch (error) {
         const expected =
-          error instanceof CoppiceError &&
-          ['unreachable', 'session_behind', 'draining', 'not_held'].includes(error.code)
+          error instanceof CoppiceError && ['unreachable', 'session_behind', 'draining'].includes(error.code)
         if (expected) this.#refused[error.code] = (this.#refused[error.code] ?? 0) + 1
         else this.#faults.push(`${node.name} answered ${error}`)
         return error as CoppiceError
@@ -184,7 +203,7 @@ export class Churn {
     while (!this.#stopped) {
       const bucket = dice.pick(BUCKETS)
       await call(bucket, async (library, node) => {
-        const { entries } = await library.list(`${bucket}/`)
+        const { entries } = await library.list(`${bucket}/`, { limit: MAX_KEYS })
         this.#history.push({
           kind: 'read',
           client,
@@ -216,12 +235,7 @@ export class Churn {
 
   async #checkEnd(): Promise<void> {
     const { nodes } = this.cluster
-    for (const node of nodes) {
-      const line = node.output.split('\n').find((each) => /"level":"error"|broke the protocol/.test(each))
-      if (line || !node.isRunning) {
-        this.#faults.push(`${node.name} ${node.isRunning ? 'logged' : 'died'}: ${line ?? node.output.slice(-500)}`)
-      }
-    }
+    for (const node of nodes) if (!node.isRunning) this.#faults.push(`${node.name} is not running`)
     const libraries = nodes.map((node) => this.#client(node))
     const totals = new Map<string, number>()
     for (const { kind, bucket, client } of this.#history) {
@@ -229,21 +243,26 @@ export class Churn {
     }
     const agree = async () => {
       const states = await Promise.all(
-        libraries.map(async (library) => (await library.list('', { timeout: '30s' })).entries),
+        libraries.map(async (library) => (await library.list('', { limit: MAX_KEYS, timeout: '30s' })).entries),
       )
       const part = (index: number) =>
         states[0]!.filter(({ key }) => this.#scopeOf(nodes[index]!)?.includes(key[0]!) ?? true)
       const hasAll = [...totals].every(([key, total]) =>
         states[0]!.some((entry) => entry.key === key && entry.value === total),
       )
-      return hasAll && states.every((state, index) => JSON.stringify(state) === JSON.stringify(part(index)))
+      const areAlike = states.every((state, index) => JSON.stringify(state) === JSON.stringify(part(index)))
+      return hasAll && areAlike ? states[0] : undefined
     }
-    await until(
+    const entries = await until(
       'every node shows every acknowledged write once, and all show the same',
       () => sleep(250).then(agree),
       120_000,
     ).finally(() => {
       for (const library of libraries) library.close()
     })
+    const shown = new Map(entries.map(({ key, value }) => [key, value]))
+    for (const bucket of BUCKETS) {
+      this.#history.push({ kind: 'read', client: 0, bucket, node: 'all, at the end', shown })
+    }
   }
 }

@@ -91,6 +91,13 @@ test('a site works on without its full node past all retentions, and merges', as
     /uplink +none; \d+ operations undelivered/,
   )
 
+  // Calls that share a request do not share the fate of one that needs the full node.
+  const client = cluster.client([site[0]!], { retryFor: 0 })
+  const outcomes = await Promise.allSettled(
+    ['shop/k', 'other/k'].flatMap((key) => [client.put(key, 1), client.get(key)]),
+  )
+  expect(outcomes.map(({ status }) => status)).toEqual(['fulfilled', 'fulfilled', 'rejected', 'rejected'])
+
   await (await full.start()).write({ op: 'incr', key: 'shop/n', by: 10 })
   await Promise.all(cluster.up.map((node) => node.shows('shop/n', 13)))
   expect([await full.get('shop/old'), await full.get('other/x')]).toEqual([undefined, 1])

@@ -40,6 +40,15 @@ export function gridLatency(nodes: number): (a: number, b: number) => number {
       (longest - 1)
 }
 
+/** With more nodes than rows, several share a site. They are as far apart as that site is from its nearest. */
+function matrixLatency(rows: number[][]): (a: number, b: number) => number {
+  const nearest = rows.map((row, site) => Math.min(...row.filter((_, other) => other !== site || row.length === 1)))
+  return (a, b) => {
+    const [from, to] = [a % rows.length, b % rows.length]
+    return from === to ? nearest[from]! : rows[from]![to]!
+  }
+}
+
 interface Write {
   readonly at: number
   readonly writer: SimNode
@@ -50,8 +59,7 @@ interface Write {
 
 export async function runExperiment(experiment: Experiment) {
   const { scenario, nodes: count, seconds, latencies, payloadBytes = 1024, share = 0.3, silent = false } = experiment
-  const matrix = latencies && ((a: number, b: number) => latencies[a % latencies.length]![b % latencies.length]!)
-  const world = new World(experiment.seed, { latencyMs: matrix ?? gridLatency(count) })
+  const world = new World(experiment.seed, { latencyMs: latencies ? matrixLatency(latencies) : gridLatency(count) })
   const { dice, scheduler, network } = world
   world.onStart = PROTOCOLS[experiment.protocol]
 

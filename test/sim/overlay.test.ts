@@ -203,3 +203,19 @@ test('a newcomer does not unseat the root', async () => {
   await world.run(5000)
   expect(first!.status.root).toBe(root)
 })
+
+test('nodes look for near neighbours, but not while they are overloaded', async () => {
+  const nearLinks = async (isOverloaded: boolean) => {
+    const world = new World(1)
+    const nodes = Array.from({ length: 12 }, () => world.add())
+    for (let second = 0; second < 30; second++) {
+      for (const { process } of isOverloaded ? nodes : []) process!.freeze()
+      await world.run(200)
+      for (const { process } of isOverloaded ? nodes : []) process!.thaw()
+      await world.run(800)
+    }
+    const degrees = nodes.map(({ replica }) => replica.mesh.neighbourhood.membership.degree)
+    return degrees.reduce((sum, { all, random }) => sum + all - random, 0)
+  }
+  expect([(await nearLinks(false)) > 0, await nearLinks(true)]).toEqual([true, 0])
+})

@@ -14,6 +14,8 @@ const ROWS: Record<string, [flags: string, seeds: number[]]> = {
   churn: ['--scenario churn --seconds 30', FIVE],
   'mass-join': ['--scenario mass-join --seconds 10', FIVE],
   'mass-failure': ['--scenario mass-failure --seconds 8', FIVE],
+  'churn-60': ['--scenario churn', [1]],
+  'mass-join-60': ['--scenario mass-join', [1]],
   flood: ['--protocol flood --seconds 3 --writers 50', FIVE],
   'silent-churn': ['--scenario churn --seconds 30 --writers 50 --silent', [1]],
   'silent-failure': ['--scenario mass-failure --seconds 24 --writers 50 --silent', [1]],
@@ -45,9 +47,12 @@ async function work(): Promise<void> {
       ...(values.latencies ? ['--latencies', values.latencies] : []),
     ]
     const script = [...process.execArgv, '--max-old-space-size=8192', join(import.meta.dirname, 'main.ts')]
-    const { stdout } = await promisify(execFile)(process.execPath, [...script, ...words]).catch((failed) =>
-      failed.stdout ? failed : Promise.reject(failed),
-    )
+    const { stdout } = await promisify(execFile)(process.execPath, [...script, ...words]).catch((failed) => {
+      if (!failed.stdout) throw failed
+      console.error(`${job.name}, seed ${job.seed}: lost a write, broke causal order or did not settle`)
+      process.exitCode = 1
+      return failed
+    })
     const runs = results.get(job.name)!
     if (runs.push(JSON.parse(stdout)) < seeds.length) continue
     const figures = [

@@ -27,13 +27,21 @@ export function installPeers(directory: string): void {
   }
 }
 
-export async function measurePeer(directory: string, store: string, measure: string, seconds: number): Promise<any> {
+export async function measurePeer(
+  directory: string,
+  store: string,
+  measure: string,
+  seconds: number,
+  inFlight = 1,
+): Promise<any> {
   const home = mkdtempSync(join(tmpdir(), 'coppice-peer-'))
   const node = [join(directory, 'node_modules/node/bin/node'), process.execPath].find(existsSync)!
-  const words = [join(directory, 'coppice-bench/peers/run.mjs'), store, measure, `${seconds}`, home]
+  const words = [join(directory, 'coppice-bench/peers/run.mjs'), store, measure, `${seconds}`, `${inFlight}`, home]
   const child = spawn(node, words, { detached: true, stdio: ['ignore', 2, 2, 'ipc'] })
+  const signal = AbortSignal.timeout((3 * seconds + 45) * 1000)
   try {
-    return (await once(child, 'message', { signal: AbortSignal.timeout((3 * seconds + 45) * 1000) }))[0]
+    const ended = once(child, 'exit').then(([code]) => [{ failed: `it ended with ${code}` }])
+    return (await Promise.race([once(child, 'message', { signal }), ended]))[0]
   } catch {
     return { failed: 'no result in time' }
   } finally {

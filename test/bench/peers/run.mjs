@@ -1,4 +1,4 @@
-/** `run.mjs STORE MEASURE SECONDS DIRECTORY`: one measurement of another store. It forks itself for the second node. */
+/** `run.mjs STORE MEASURE SECONDS IN_FLIGHT DIRECTORY`: one measurement of another store. It forks its second node. */
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { mkdirSync } from 'node:fs'
@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { Arrivals, latency, sharedNow, throughput } from '../drive.mjs'
 import { STORES } from './stores.mjs'
 
-const [name, measure, seconds, home, address] = process.argv.slice(2)
+const [name, measure, seconds, inFlight, home, address] = process.argv.slice(2)
 const store = STORES[name]
 const dir = `${home}/${address ? 'second' : 'first'}`
 mkdirSync(dir)
@@ -28,13 +28,13 @@ if (address) {
   process.send({})
 } else {
   const first = await store.first(dir)
-  const second = fork(import.meta.filename, [name, measure, seconds, home, JSON.stringify(first.address)])
+  const second = fork(import.meta.filename, [name, measure, seconds, inFlight, home, JSON.stringify(first.address)])
   const [{ identity }] = await once(second, 'message')
   await first.admit?.(identity)
   await sleep(1500)
   const arrivals = new Arrivals()
   second.on('message', ({ count, at }) => arrivals.add(count, at))
   const pair = { ...store, write: first.write, visible: arrivals.visible }
-  const load = { seconds: Number(seconds), keysPerCall: measure === 'batched' ? 100 : 1, inFlight: store.inFlight ?? 1 }
+  const load = { seconds: Number(seconds), keysPerCall: measure === 'batched' ? 100 : 1, inFlight: Number(inFlight) }
   process.send(await (measure === 'latency' ? latency : throughput)(pair, load))
 }

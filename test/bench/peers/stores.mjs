@@ -95,7 +95,6 @@ async function startOrbit(dir) {
 export const STORES = {
   redis: {
     window: 50_000,
-    inFlight: 256,
     isRemote: true,
     async first(dir) {
       const { port, client } = await startRedis(dir)
