@@ -61,7 +61,7 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
       many
         ? String(value)
             .split(',')
-            .map((part) => part.trim())
+            .map((part) => part.replace(/^[ \t]+|[ \t]+$/g, ''))
         : String(value),
     )
     if (!many && texts.length > 1) throw new Failure('usage', `${source} takes one value, not a list.`)

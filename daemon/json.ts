@@ -69,16 +69,28 @@ function significant(digits: string): string {
 export function stringifyJson(value: unknown, indent?: number): string {
   if (typeof value === 'string') return JSON.stringify(value)
   let disguised = false
-  const replacer = (_name: string, item: unknown): unknown => {
-    if (typeof item === 'number' && !Number.isFinite(item)) {
-      throw new Refusal('invalid', `JSON cannot hold ${item}. Store it as text.`)
-    }
+  function replacer(this: Record<string, unknown>, name: string, item: unknown): unknown {
+    checkHasJsonForm(this[name])
     if (typeof item !== 'bigint' && !(item instanceof ExactNumber)) return item
     disguised = true
     return DISGUISE + item.toString()
   }
   const text = JSON.stringify(value, replacer, indent)
   return disguised ? text.replace(DISGUISED, '$1') : text
+}
+
+/** The built-in JSON would write each of these as something else, without a word. */
+function checkHasJsonForm(item: unknown): void {
+  if (typeof item === 'number' && !Number.isFinite(item)) {
+    throw new Refusal('invalid', `JSON cannot hold ${item}. Store it as text.`)
+  }
+  if (typeof item !== 'object' || item === null) return
+  if (ArrayBuffer.isView(item) || item instanceof ArrayBuffer) {
+    throw new Refusal('invalid', 'JSON cannot hold bytes. Put a Uint8Array as the whole value of a key, or use base64.')
+  }
+  if (item instanceof Map || item instanceof Set || item instanceof Promise) {
+    throw new Refusal('invalid', `JSON cannot hold a ${item.constructor.name}. Give a plain object or an array.`)
+  }
 }
 
 /** One pass before parsing, which also refuses text that would be too costly to parse. */

@@ -142,6 +142,11 @@ export class Membership {
     return this.#refill(now)
   }
 
+  /** A connection has closed after a `disconnect` from either end. Only now will the book take its node. */
+  parted(member: Member): void {
+    this.book.learn([member])
+  }
+
   /** A neighbour's connection ended without a `disconnect`. */
   failed(peer: PeerId, now: number): MembershipEffect[] {
     if (!this.#active.has(peer)) return []
@@ -162,8 +167,7 @@ export class Membership {
   ): MembershipEffect[] {
     switch (message.kind) {
       case 'disconnect': {
-        const member = this.#remove(from, now)
-        if (member) this.book.learn([member])
+        this.#remove(from, now)
         const instead = message.instead ? this.#invite(message.instead, now) : []
         return [{ kind: 'drop', peer: from }, ...instead, ...this.#refill(now)]
       }
@@ -225,7 +229,6 @@ export class Membership {
 
   #evict(victim: Member, instead: Contact | undefined): MembershipEffect[] {
     this.#active.delete(victim.peer)
-    this.book.learn([victim])
     return farewell(victim.peer, instead)
   }
 

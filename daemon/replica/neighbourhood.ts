@@ -247,6 +247,7 @@ export class Neighbourhood {
       this.#note(reason === 'parted' ? 'left' : 'failed', name)
       this.links.delete(peer)
       this.listener.closed(link)
+      if (reason === 'parted') this.membership.parted(member)
       this.run((relation === 'uplink' ? this.uplinks : this.membership)?.failed(peer, this.#now) ?? [])
     }
     logger.info({ peer: name, id }, 'neighbour joined')

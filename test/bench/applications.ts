@@ -3,14 +3,14 @@
 import { readFileSync } from 'node:fs'
 import { get } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { parseArgs } from 'node:util'
 import { gunzipSync } from 'node:zlib'
 import * as Automerge from '@automerge/automerge'
 import { type Cluster, until } from '../cluster/harness.ts'
 import { percentile, round } from '../statistics.ts'
-import { load, MIB, rssMiB, runBenchmarks, value } from './measure.ts'
+import { benchCommand, load, MIB, rssMiB, runBenchmarks, value } from './measure.ts'
 
-const { values, positionals } = parseArgs({ options: { trace: { type: 'string' } }, allowPositionals: true })
+const command = benchCommand('bench:applications').option('--trace <file>', 'friendsforever.json.gz').parse()
+const values = command.opts()
 const ROUND_TXNS = 500
 
 interface Trace {
@@ -38,7 +38,7 @@ function changesOf({ txns }: Trace): { first: Uint8Array; changes: Uint8Array[] 
   return { first: Automerge.getLastLocalChange(start)!, changes }
 }
 
-await runBenchmarks(positionals, [], {
+await runBenchmarks(command, [], {
   /** In each round, one author's node is frozen while the other's takes a batch. Then both are read. */
   async trace(cluster: Cluster) {
     if (!values.trace) return { skipped: 'give --trace friendsforever.json.gz, from josephg/editing-traces' }

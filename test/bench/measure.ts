@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync, statSync } from 'node:fs'
 import { cpus, totalmem } from 'node:os'
 import { join } from 'node:path'
+import { Command } from 'commander'
 import { Cluster, type Node } from '../cluster/harness.ts'
 import { round } from '../statistics.ts'
 
@@ -63,18 +64,25 @@ export function watchSteal(): () => number {
   }
 }
 
+/** The command line that all benchmarks share. */
+export function benchCommand(script: string): Command {
+  return new Command(`npm run ${script} --`).argument('[name...]', 'the benchmarks to run (default: all)')
+}
+
 /** Runs the named benchmarks, or all, each on a cluster of its own. */
 export async function runBenchmarks(
-  names: string[],
+  command: Command,
   flags: string[],
   benchmarks: Record<string, (cluster: Cluster) => Promise<object>>,
 ) {
+  const names = command.args
+  if (names.some((name) => !Object.hasOwn(benchmarks, name)))
+    command.error(`error: the benchmarks are ${Object.keys(benchmarks).join(', ')}.`)
   console.log(hardware())
   for (const name of names.length > 0 ? names : Object.keys(benchmarks)) {
-    if (!benchmarks[name]) throw new Error(`The benchmarks are ${Object.keys(benchmarks).join(', ')}.`)
     const cluster = new Cluster(flags)
     const stolenPercent = watchSteal()
-    const result = await benchmarks[name](cluster).finally(() => cluster.close())
+    const result = await benchmarks[name]!(cluster).finally(() => cluster.close())
     console.log(name, { ...result, stolenPercent: stolenPercent() })
   }
 }

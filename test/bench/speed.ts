@@ -3,21 +3,21 @@ import { equal } from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import { resolve } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { parseArgs } from 'node:util'
 import { parseToken } from '#crdt/token'
+import { wholeNumber } from '../../cli/flags.ts'
 import { type Cluster, type Node, until } from '../cluster/harness.ts'
 import { CountingProxy } from '../cluster/proxy.ts'
 import { Dice } from '../sim/random.ts'
 import { percentile, round } from '../statistics.ts'
 import { Arrivals, latency, sharedNow, throughput } from './drive.mjs'
-import { key, load, rssMiB, runBenchmarks, value } from './measure.ts'
+import { benchCommand, key, load, rssMiB, runBenchmarks, value } from './measure.ts'
 import { compareWithPeers } from './peers/compare.ts'
 
-const { values, positionals } = parseArgs({
-  options: { seconds: { type: 'string', default: '8' }, peers: { type: 'string' } },
-  allowPositionals: true,
-})
-const seconds = Number(values.seconds)
+const command = benchCommand('bench')
+  .option('--seconds <count>', 'how long each measure lasts', wholeNumber(1, 3600), 8)
+  .option('--peers <directory>', 'install the other stores there, and compare; needs redis-server')
+  .parse()
+const { seconds, peers } = command.opts()
 const BATCHED = { seconds, keysPerCall: 100, inFlight: 16 }
 const SINGLE = { seconds, keysPerCall: 1, inFlight: 256 }
 const dice = new Dice(1)
@@ -95,7 +95,7 @@ async function randomKeys(cluster: Cluster, count: number) {
   }
 }
 
-await runBenchmarks(positionals, [], {
+await runBenchmarks(command, [], {
   batched: (cluster) => writes(cluster, 'batched', BATCHED),
   single: (cluster) => writes(cluster, 'single', SINGLE),
 
@@ -181,7 +181,11 @@ await runBenchmarks(positionals, [], {
     const second = await cluster.add('--listen', 'none')
     await cluster.tree()
     const before = proxy.bytes
-    const { writes: count } = await throughput(pairOf(cluster, first, [second]), { ...BATCHED, seconds: 2, keyOf: key })
+    const { writes: count } = await throughput(pairOf(cluster, first, [second]), {
+      ...BATCHED,
+      seconds: seconds / 4,
+      keyOf: key,
+    })
     proxy.close()
     return { overheadBytes: round((proxy.bytes - before) / count - key(0).length - 100) }
   },
@@ -263,4 +267,4 @@ await runBenchmarks(positionals, [], {
   },
 })
 
-if (values.peers) await compareWithPeers(resolve(values.peers), results, { batched: BATCHED, single: SINGLE })
+if (peers) await compareWithPeers(resolve(peers), results, { batched: BATCHED, single: SINGLE })

@@ -9,7 +9,7 @@ import { type Cluster, type Node, SHORT_RETENTION, until } from '../cluster/harn
 import { CountingProxy } from '../cluster/proxy.ts'
 import { Dice } from '../sim/random.ts'
 import { percentile, round } from '../statistics.ts'
-import { diskMiB, key, load, rssMiB, runBenchmarks, value } from './measure.ts'
+import { benchCommand, diskMiB, key, load, rssMiB, runBenchmarks, value } from './measure.ts'
 
 const put = (index: number, version = 0) => ({ op: 'put', key: key(index), value: value(index + version) })
 const logIsGone = (node: Node) => until('the log is gone', async () => (await node.status()).log.entries === 0, 300_000)
@@ -152,4 +152,4 @@ const BENCHMARKS: Record<string, (cluster: Cluster) => Promise<object>> = {
   },
 }
 
-await runBenchmarks(process.argv.slice(2), SHORT_RETENTION, BENCHMARKS)
+await runBenchmarks(benchCommand('bench:storage').parse(), SHORT_RETENTION, BENCHMARKS)

@@ -38,3 +38,10 @@ test('128 levels are taken and 129 refused', () => {
 test.each(['{a:1}', '{9007199254740993:1}', '01', '', '"open'])('%j is not JSON', (text) => {
   expect(() => parseJson(text)).toThrow(/not valid JSON/)
 })
+
+test.each([new ArrayBuffer(2), Buffer.of(1), Uint16Array.of(1), new Map([[1, 2]]), new Set([1]), Promise.resolve(1)])(
+  '%o is refused, since JSON would turn it into something else',
+  (item) => {
+    expect(() => stringifyJson({ nested: [item] })).toThrow(/JSON cannot hold/)
+  },
+)

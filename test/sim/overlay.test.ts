@@ -219,3 +219,16 @@ test('nodes look for near neighbours, but not while they are overloaded', async 
   }
   expect([(await nearLinks(false)) > 0, await nearLinks(true)]).toEqual([true, 0])
 })
+
+test('a neighbour that says goodbye is remembered, so a node that only dials out finds it again', async () => {
+  const world = new World(1)
+  const [host] = await world.grow(1)
+  const guest = world.add({ addresses: [], seeds: [], contacts: [host!.replica.self] })
+  await world.settle()
+  await world.finish(host!.host.stop())
+  await world.run(200)
+  host!.crash()
+  host!.start()
+  await world.until('they meet again', () => guest.status.neighbours.length === 1, 30_000)
+  expect(world.up.map(({ status }) => status.neighbours.length)).toEqual([1, 1])
+})
