@@ -55,6 +55,17 @@ describe.each(versions)('what format %s stored', (version) => {
     for (const node of cluster.nodes) expect((await node.http('POST', '/v1/check')).json.ok).toBe(true)
   })
 
+  test('is read from its export and its session file', async () => {
+    const cluster = clusterForTest()
+    const node = await cluster.add()
+    const session = join(FIXTURES, version, 'session.json')
+    cpSync(session, join(cluster.home, 'state/coppice/sessions/old.json'))
+    const shown = await cluster.cli(['session', 'show', '--session', 'old', '--json'])
+    expect(JSON.parse(shown.stdout).token).toBe(JSON.parse(readFileSync(session, 'utf8')).tokens[0])
+    expect((await cluster.cli(['import', join(FIXTURES, version, 'export.jsonl'), '--dir', node.dir])).code).toBe(0)
+    expect((await node.http('GET', '/v1/kv')).text).toBe(entries.full)
+  })
+
   test('restores from its backup', async () => {
     const cluster = clusterForTest()
     const node = cluster.create()
