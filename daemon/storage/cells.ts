@@ -29,6 +29,7 @@ export class SqliteCells implements CellStorage {
   #transfers = 0
   /** While a merge runs, reads stay in one transaction, so that they do not see it commit. */
   #pinned = false
+  #isClosing = false
 
   constructor(
     private readonly path: string,
@@ -108,6 +109,7 @@ export class SqliteCells implements CellStorage {
       },
       merge: async (timeMs, onProgress) => {
         await appended
+        if (this.#isClosing) throw new Refusal('draining', 'This node is shutting down.')
         merging = true
         this.#pin()
         await this.mergeFile(path, 0, timeMs, onProgress)
@@ -137,6 +139,7 @@ export class SqliteCells implements CellStorage {
   }
 
   async close(): Promise<void> {
+    this.#isClosing = true
     this.#pinned = false
     this.#endReading()
     await Promise.all([this.#writer, ...this.#readers].map((runner) => runner.close()))

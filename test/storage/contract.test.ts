@@ -7,6 +7,7 @@ import { NOTHING, Vector } from '#crdt/vector'
 import { FIRST_CHECKPOINT } from '#daemon/replica/checkpoint'
 import type { Spool, Storage } from '#daemon/replica/storage'
 import { UnsavedRows } from '#daemon/replica/unsaved-rows'
+import { SqliteCells } from '#daemon/storage/cells'
 import { DataDirectory } from '#daemon/storage/directory'
 import { Malformed } from '#overlay/shape'
 import { Disk } from '../sim/disk.ts'
@@ -38,6 +39,17 @@ async function bytesOf(spool: Spool): Promise<Buffer> {
   spool.discard()
   return Buffer.concat(chunks)
 }
+
+test('closing the files just as a merge begins refuses the merge, and nothing else', async () => {
+  const path = mkdtempSync(join(tmpdir(), 'coppice-storage-'))
+  onTestFinished(() => rmSync(path, { recursive: true, force: true }))
+  const cells = new SqliteCells(join(path, 'cells.db'), join(path, 'transfers'))
+  await cells.flush(new UnsavedRows([['ka', row('1')]]), at(1), 0)
+  const stage = cells.stage()
+  await stage.append(await bytesOf(await cells.spool({ base: NOTHING })))
+  const outcomes = await Promise.allSettled([cells.close(), stage.merge(0, () => {})])
+  expect(outcomes).toMatchObject([{ status: 'fulfilled' }, { reason: { code: 'draining' } }])
+})
 
 describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
   test('the log gives back what was appended, by segment', async () => {
