@@ -57,6 +57,8 @@ export function toStored(id: CellId, value: Row, timeMs: number): StoredRow {
 /** One connection to the database of cells. Each thread opens its own. */
 export class CellTable implements Rows {
   readonly db: Database
+  /** May throw, to end a long job. */
+  beforeStatement: () => void = () => {}
   readonly #statements = new Map<string, Statement>()
 
   constructor(
@@ -180,6 +182,7 @@ export class CellTable implements Rows {
   }
 
   #statement(sql: string): Statement {
+    this.beforeStatement()
     let statement = this.#statements.get(sql)
     if (!statement) {
       statement = this.db.prepare(sql)

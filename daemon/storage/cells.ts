@@ -70,7 +70,7 @@ export class SqliteCells implements CellStorage {
       await nextTurn()
     }
     const bytes = own(packed.bytes)
-    await this.#writer.run('flush', [{ ...packed, bytes }, slices, own(encode(checkpoint, next))], undefined, [
+    await this.#openWriter().run('flush', [{ ...packed, bytes }, slices, own(encode(checkpoint, next))], undefined, [
       bytes,
       ...slices,
     ])
@@ -109,7 +109,7 @@ export class SqliteCells implements CellStorage {
       },
       merge: async (timeMs, onProgress) => {
         await appended
-        if (this.#isClosing) throw new Refusal('draining', 'This node is shutting down.')
+        this.#checkOpen()
         merging = true
         this.#pin()
         await this.mergeFile(path, 0, timeMs, onProgress)
@@ -123,15 +123,15 @@ export class SqliteCells implements CellStorage {
   }
 
   async rewrite(change: Rewrite, timeMs: number): Promise<void> {
-    await this.#writer.run('rewrite', [own(encode(rewrite, change)), timeMs])
+    await this.#openWriter().run('rewrite', [own(encode(rewrite, change)), timeMs])
     this.#endReading()
     await this.#tidy('vacuum')
     this.#endReading()
   }
 
   /** Merges the diff that starts at `offset` in a file. */
-  mergeFile(path: string, offset: number, timeMs: number, onProgress?: (bytes: number) => void): Promise<void> {
-    return this.#writer.run('merge', [path, offset, timeMs], onProgress)
+  async mergeFile(path: string, offset: number, timeMs: number, onProgress?: (bytes: number) => void): Promise<void> {
+    return this.#openWriter().run('merge', [path, offset, timeMs], onProgress)
   }
 
   inspect(): Promise<CellReport> {
@@ -145,6 +145,16 @@ export class SqliteCells implements CellStorage {
     await Promise.all([this.#writer, ...this.#readers].map((runner) => runner.close()))
     this.#endReading()
     this.#table.close()
+  }
+
+  /** No thread may start once `close` has begun to wait for them. */
+  #checkOpen(): void {
+    if (this.#isClosing) throw new Refusal('draining', 'This node is shutting down.')
+  }
+
+  #openWriter(): JobRunner {
+    this.#checkOpen()
+    return this.#writer
   }
 
   /** A transaction costs more than a lookup, so the lookups of one turn of the event loop share one. */
@@ -173,13 +183,14 @@ export class SqliteCells implements CellStorage {
   /** Tidying takes room, and can be left undone. */
   async #tidy(job: 'trim' | 'vacuum'): Promise<void> {
     try {
-      await this.#writer.run(job, [])
+      await this.#openWriter().run(job, [])
     } catch (error) {
       if (!(error instanceof Refusal)) throw error
     }
   }
 
   async #read<T>(job: (runner: JobRunner) => Promise<T>): Promise<T> {
+    this.#checkOpen()
     const runner = new JobRunner(this.path)
     this.#readers.add(runner)
     try {

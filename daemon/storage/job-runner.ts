@@ -15,6 +15,12 @@ export interface JobRequest {
   readonly parameters: unknown[]
 }
 
+export interface WorkerData {
+  readonly databasePath: string
+  /** Shared. Once its one element is set, the thread gives up each job at its next statement. */
+  readonly abandoned: Int32Array
+}
+
 export type JobReply =
   | { readonly kind: 'progress'; readonly amount: number }
   | { readonly kind: 'done'; readonly result: unknown }
@@ -33,6 +39,9 @@ interface Pending {
 /** Runs jobs in order on one thread, which it starts when needed. */
 export class JobRunner {
   #worker: Worker | undefined
+  #abandoned: Int32Array = new Int32Array()
+  /** Resolves when the threads that have been told to end have. */
+  #ended: Promise<unknown> = Promise.resolve()
   #idleTimer: NodeJS.Timeout | undefined
   readonly #pending: Pending[] = []
 
@@ -54,23 +63,27 @@ export class JobRunner {
     return new Promise((resolve, reject) => this.#pending.push({ resolve, reject, onProgress }))
   }
 
-  /** Ends the thread. A job in progress is abandoned, which to the database is a crash like any other. */
+  /**
+   * Ends the thread. A job in progress is rolled back, and never answered. The thread is asked and not terminated,
+   * since terminating it inside SQLite's bindings aborts the process.
+   */
   async close(): Promise<void> {
     clearTimeout(this.#idleTimer)
     const worker = this.#worker
     this.#worker = undefined
-    if (!worker) return
-    if (this.#pending.splice(0).length > 0) {
-      await worker.terminate()
-    } else {
-      worker.postMessage('close')
-      await once(worker, 'exit')
+    if (worker) {
+      this.#pending.length = 0
+      Atomics.store(this.#abandoned, 0, 1)
+      worker.removeAllListeners('message').postMessage('close')
+      this.#ended = Promise.all([this.#ended, once(worker, 'exit')]).then(() => {})
     }
+    await this.#ended
   }
 
   #spawn(): Worker {
+    this.#abandoned = new Int32Array(new SharedArrayBuffer(4))
     const worker = new Worker(createRequire(import.meta.url).resolve('#worker'), {
-      workerData: this.databasePath,
+      workerData: { databasePath: this.databasePath, abandoned: this.#abandoned } satisfies WorkerData,
       execArgv: [],
       resourceLimits: { maxYoungGenerationSizeMb: 6 },
     })

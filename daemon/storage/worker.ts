@@ -4,13 +4,18 @@ import { Refusal } from '#crdt/errors'
 import { Malformed } from '#overlay/shape'
 import { CellTable } from './cell-table.ts'
 import { explain } from './disk.ts'
-import type { JobReply, JobRequest } from './job-runner.ts'
+import type { JobReply, JobRequest, WorkerData } from './job-runner.ts'
 import { type JobContext, jobs } from './jobs.ts'
 
+const { databasePath, abandoned }: WorkerData = workerData
 let table: CellTable | undefined
 
 function reply(message: JobReply): void {
   parentPort?.postMessage(message)
+}
+
+function checkWanted(): void {
+  if (Atomics.load(abandoned, 0) !== 0) throw new Refusal('draining', 'This node is shutting down.')
 }
 
 parentPort?.on('message', (request: JobRequest | 'close') => {
@@ -20,7 +25,8 @@ parentPort?.on('message', (request: JobRequest | 'close') => {
     return
   }
   try {
-    table ??= new CellTable(workerData)
+    table ??= new CellTable(databasePath)
+    table.beforeStatement = checkWanted
     const job = jobs[request.name] as (context: JobContext, ...parameters: unknown[]) => unknown
     const result = job({ table, onProgress: (amount) => reply({ kind: 'progress', amount }) }, ...request.parameters)
     reply({ kind: 'done', result })

@@ -51,6 +51,23 @@ test('closing the files just as a merge begins refuses the merge, and nothing el
   expect(outcomes).toMatchObject([{ status: 'fulfilled' }, { reason: { code: 'draining' } }])
 })
 
+test('closing the files in the middle of a merge rolls it back, and the process lives', async () => {
+  const path = mkdtempSync(join(tmpdir(), 'coppice-storage-'))
+  onTestFinished(() => rmSync(path, { recursive: true, force: true }))
+  const open = (name: string) => new SqliteCells(join(path, name), join(path, `${name}-transfers`))
+  const [from, to] = [open('from'), open('to')]
+  await from.flush(new UnsavedRows(Array.from({ length: 40_000 }, (_, i) => [`k${i}`, row('v')])), at(1), 0)
+  const stage = to.stage()
+  await stage.append(await bytesOf(await from.spool({ base: NOTHING })))
+  await new Promise((underWay) => void stage.merge(0, underWay))
+  await Promise.all([to.close(), from.close()])
+
+  const again = open('to')
+  // On a starved machine the merge may have finished first. It is never half done.
+  expect([...again.scan('')].length).toBe(40_000 * again.checkpoint().vector.size)
+  await again.close()
+})
+
 describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
   test('the log gives back what was appended, by segment', async () => {
     const { log } = open()
