@@ -3,7 +3,7 @@ import { defineConfig } from 'vitest/config'
 
 export default defineConfig({
   resolve: {
-    // The build, loaded by Node itself: it is what ships, and the simulator runs much faster on it.
+    // The build, loaded by Node itself: it is what ships.
     alias: [{ find: /^#(crdt|overlay|daemon)\/(.*)$/, replacement: join(import.meta.dirname, 'dist/$1/$2.js') }],
   },
   test: {

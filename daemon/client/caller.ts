@@ -15,7 +15,7 @@ const PAUSE_MS = { first: 25, most: 1000 }
 const MAX_DOTS = MAX_TOKENS * TOKEN_DOTS
 
 /** What another node, or the same one later, may do better. */
-const TRANSIENT = new Set<CoppiceErrorCode>(['unreachable', 'draining', 'overloaded'])
+export const TRANSIENT = new Set<CoppiceErrorCode>(['unreachable', 'draining', 'overloaded'])
 /** What another node may do better, but waiting will not mend. */
 const LOCAL = new Set<CoppiceErrorCode>(['session_behind', 'disk_full', 'damaged', 'not_held'])
 

@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Caller } from './caller.ts'
+import { type Caller, TRANSIENT } from './caller.ts'
 import { CoppiceError } from './errors.ts'
 import { notANode } from './http.ts'
 import type { WatchEvent, WatchOptions } from './types.ts'
@@ -52,7 +52,7 @@ export async function* watch(
 function isPassing(error: unknown, sinceMs: number): boolean {
   if (!(error instanceof CoppiceError)) return false
   if (error.code === 'session_behind') return sinceMs < BEHIND_MS
-  return ['unreachable', 'draining', 'overloaded'].includes(error.code)
+  return TRANSIENT.has(error.code)
 }
 
 /** Ends, without an error, when the stream does or breaks. */

@@ -2,14 +2,13 @@ import { Refusal } from '#crdt/errors'
 import type { Clock } from './environment.ts'
 import type { Store } from './store.ts'
 
-/** How long work that the disk has refused waits before it is tried again. */
-export const DISK_RETRY_MS = 1000
-
 /** What checkpoints need of the commit loop. */
 export interface CommitLoop {
   /** Runs `action` while no draft is open. */
   between<T>(action: () => T): Promise<Awaited<T>>
   wake(): void
+  /** Returns when work that the disk has refused may be tried again, and wakes the loop then. */
+  retryLater(): number
   refused(refusal: Refusal): void
 }
 
@@ -60,8 +59,7 @@ export class Checkpointer {
     } catch (error) {
       if (error instanceof Refusal) {
         this.refusal = error
-        this.#retryAt = this.clock.now() + DISK_RETRY_MS
-        this.clock.after(DISK_RETRY_MS + 1, () => this.loop.wake())
+        this.#retryAt = this.loop.retryLater()
         this.loop.refused(error)
       }
       throw error

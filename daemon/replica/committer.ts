@@ -1,5 +1,5 @@
 import { Refusal } from '#crdt/errors'
-import { Checkpointer, DISK_RETRY_MS } from './checkpointer.ts'
+import { Checkpointer } from './checkpointer.ts'
 import type { Draft } from './draft.ts'
 import { coalesce, type Environment } from './environment.ts'
 import type { Stage } from './storage.ts'
@@ -11,6 +11,7 @@ const GROUP = { rows: 4096, bytes: 2 * 2 ** 20 }
 const QUEUE = { tasks: 4096, bytes: 32 * 2 ** 20 }
 /** Commits wait while checkpoints are this far behind. */
 const MAX_PRESSURE = 2
+const DISK_RETRY_MS = 1000
 
 export interface Task {
   /**
@@ -69,6 +70,7 @@ export class Committer {
     this.checkpointer = new Checkpointer(env.clock, store, {
       between: (action) => this.between(action),
       wake: this.#wake,
+      retryLater: () => this.#retryLater(),
       refused: (refusal) => listener.refused(refusal),
     })
   }

@@ -76,8 +76,9 @@ export async function runBenchmarks(
   benchmarks: Record<string, (cluster: Cluster) => Promise<object>>,
 ) {
   const names = command.args
-  if (names.some((name) => !Object.hasOwn(benchmarks, name)))
+  if (names.some((name) => !Object.hasOwn(benchmarks, name))) {
     command.error(`error: the benchmarks are ${Object.keys(benchmarks).join(', ')}.`)
+  }
   console.log(hardware())
   for (const name of names.length > 0 ? names : Object.keys(benchmarks)) {
     const cluster = new Cluster(flags)

@@ -42,7 +42,7 @@ export function gridLatency(nodes: number): (a: number, b: number) => number {
 
 /** With more nodes than rows, several share a site. They are as far apart as that site is from its nearest. */
 function matrixLatency(rows: number[][]): (a: number, b: number) => number {
-  const nearest = rows.map((row, site) => Math.min(...row.filter((_, other) => other !== site || row.length === 1)))
+  const nearest = rows.map((row, site) => Math.min(...row.filter((_, other) => other !== site)))
   return (a, b) => {
     const [from, to] = [a % rows.length, b % rows.length]
     return from === to ? nearest[from]! : rows[from]![to]!

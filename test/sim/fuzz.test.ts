@@ -75,9 +75,14 @@ test('the wire decoder takes a mutated frame or calls it malformed, and allocate
   const dice = new Dice(1)
   const kinds = [...byKind.values()]
   let [malformed, mostBytes] = [0, 0]
-  const used = () => getHeapStatistics().used_heap_size + getHeapStatistics().external_memory
-  const frames = Array.from({ length: 15_000 }, () => mutate(dice, dice.pick(dice.pick(kinds))))
-  for (const frame of [...frames, ...NASTY.map((head) => Buffer.from(`920a${head}`, 'hex'))]) {
+  const used = () => {
+    const { used_heap_size, external_memory } = getHeapStatistics()
+    return used_heap_size + external_memory
+  }
+  const frames = Array.from({ length: 30_000 }, () => mutate(dice, dice.pick(dice.pick(kinds))))
+  const nasty = NASTY.map((head) => Buffer.from(`920a${head}`, 'hex'))
+  for (const frame of nasty) expect(isMalformed(frame)).toBe(true)
+  for (const frame of [...frames, ...nasty]) {
     // A collection or a compilation can move one reading, but not two in a row.
     const [first, second] = [0, 1].map(() => {
       const before = used()
@@ -86,7 +91,11 @@ test('the wire decoder takes a mutated frame or calls it malformed, and allocate
     if (first!.isBad) malformed++
     mostBytes = Math.max(mostBytes, Math.min(first!.bytes, second!.bytes))
   }
-  expect([malformed > 7500, mostBytes < 2 ** 20, isMalformed(Buffer.alloc(100_000, 0x91))]).toEqual([true, true, true])
+  expect([malformed > 15_000, mostBytes < 2 ** 20, isMalformed(Buffer.alloc(100_000, 0x91))]).toEqual([
+    true,
+    true,
+    true,
+  ])
 })
 
 test('a bad frame closes one link and changes no state', async () => {

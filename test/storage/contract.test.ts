@@ -40,10 +40,15 @@ async function bytesOf(spool: Spool): Promise<Buffer> {
   return Buffer.concat(chunks)
 }
 
-test('closing the files just as a merge begins refuses the merge, and nothing else', async () => {
+/** Opens databases by name in one scratch directory. The test closes them. */
+function cellOpener() {
   const path = mkdtempSync(join(tmpdir(), 'coppice-storage-'))
   onTestFinished(() => rmSync(path, { recursive: true, force: true }))
-  const cells = new SqliteCells(join(path, 'cells.db'), join(path, 'transfers'))
+  return (name: string) => new SqliteCells(join(path, name), join(path, `${name}-transfers`))
+}
+
+test('closing the files just as a merge begins refuses the merge, and nothing else', async () => {
+  const cells = cellOpener()('cells')
   await cells.flush(new UnsavedRows([['ka', row('1')]]), at(1), 0)
   const stage = cells.stage()
   await stage.append(await bytesOf(await cells.spool({ base: NOTHING })))
@@ -52,9 +57,7 @@ test('closing the files just as a merge begins refuses the merge, and nothing el
 })
 
 test('closing the files in the middle of a merge rolls it back, and the process lives', async () => {
-  const path = mkdtempSync(join(tmpdir(), 'coppice-storage-'))
-  onTestFinished(() => rmSync(path, { recursive: true, force: true }))
-  const open = (name: string) => new SqliteCells(join(path, name), join(path, `${name}-transfers`))
+  const open = cellOpener()
   const [from, to] = [open('from'), open('to')]
   await from.flush(new UnsavedRows(Array.from({ length: 40_000 }, (_, i) => [`k${i}`, row('v')])), at(1), 0)
   const stage = to.stage()
