@@ -80,9 +80,12 @@ export const flag = z.pipe(
   z.transform((text) => text !== undefined && text !== 'false' && text !== '0'),
 )
 
+/** Zod would make an issue of each of a million bad items, which takes more memory than a small node has. */
+const FIRST_ISSUE_ONLY = { abortEarly: true, reportInput: false }
+
 /** Returns what `schema` makes of `input`, or refuses it by naming the first place that is wrong. */
 export function validate<T>(schema: z.ZodMiniType<T>, input: unknown, what: string): T {
-  const result = schema.safeParse(input)
+  const result = schema.safeParse(input, FIRST_ISSUE_ONLY)
   if (result.success) return result.data
   const [issue] = result.error.issues
   const path = (issue?.path ?? []).map((step) => (typeof step === 'number' ? `[${step}]` : `.${String(step)}`)).join('')

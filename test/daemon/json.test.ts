@@ -1,5 +1,7 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
+import * as z from 'zod/mini'
+import { opSchema, validate } from '#daemon/api/schemas'
 import { parseReply } from '#daemon/client/values'
 import { ExactNumber, parseJson, stringifyJson } from '#daemon/json'
 
@@ -45,3 +47,15 @@ test.each([new ArrayBuffer(2), Buffer.of(1), Uint16Array.of(1), new Map([[1, 2]]
     expect(() => stringifyJson({ nested: [item] })).toThrow(/JSON cannot hold/)
   },
 )
+
+test('validation stops at the first bad item, so that a long list of them costs no memory', () => {
+  let looked = 0
+  const ops = new Proxy(Array(1000).fill(1), {
+    get: (items, name) => {
+      if (name !== 'length') looked++
+      return Reflect.get(items, name)
+    },
+  })
+  expect(() => validate(z.array(opSchema), ops, 'body')).toThrow(/\[0\] in the body/)
+  expect(looked).toBeLessThan(10)
+})
