@@ -18,6 +18,9 @@ test('the present format has a fixture', () => {
   expect(versions).toContain(`v${FORMAT_VERSION}`)
 })
 
+/** The samples grow older, and a node would collect their log and receipts. */
+const FOR_EVER = ['--log-retention', '--tombstone-retention', '--retry-window'].flatMap((flag) => [flag, '36500d'])
+
 describe.each(versions)('what format %s stored', (version) => {
   const { entries, retry, token, watchId, invite } = samplesOf(version)
 
@@ -29,7 +32,7 @@ describe.each(versions)('what format %s stored', (version) => {
   }
 
   test('opens whole, honours its token, receipt, watch id and invite, and goes on replicating', async () => {
-    const cluster = clusterForTest()
+    const cluster = clusterForTest(FOR_EVER)
     const [full, cloudlet] = [cluster.create(), cluster.create()]
     for (const [name, node] of Object.entries({ full, cloudlet })) {
       cpSync(join(FIXTURES, version, name), node.dir, { recursive: true })
@@ -56,7 +59,7 @@ describe.each(versions)('what format %s stored', (version) => {
   })
 
   test('is read from its export and its session file', async () => {
-    const cluster = clusterForTest()
+    const cluster = clusterForTest(FOR_EVER)
     const node = await cluster.add()
     const session = join(FIXTURES, version, 'session.json')
     cpSync(session, join(cluster.home, 'state/coppice/sessions/old.json'))
@@ -67,7 +70,7 @@ describe.each(versions)('what format %s stored', (version) => {
   })
 
   test('restores from its backup', async () => {
-    const cluster = clusterForTest()
+    const cluster = clusterForTest(FOR_EVER)
     const node = cluster.create()
     expect((await cluster.cli(['restore', join(FIXTURES, version, 'backup'), '--dir', node.dir])).code).toBe(0)
     forgetSeeds(node.dir)
