@@ -1,9 +1,5 @@
 import { type Command, Option } from 'commander'
-import { escapeControls } from '#crdt/errors'
-import { readAll } from '#daemon/client/http'
-import type { Page } from '#daemon/client/types'
-import { toBase64 } from '#daemon/client/values'
-import { parseJson, stringifyJson } from '#daemon/json'
+import { exportEntries } from './export.ts'
 import { type CommonFlags, clientCommand } from './flags.ts'
 import type { ImportFlags } from './import/import.ts'
 import { withSession } from './in-session.ts'
@@ -52,26 +48,6 @@ function watch(prefix: string | undefined, flags: CommonFlags & { from?: string;
       } else {
         await print(`# ${event.type}`)
       }
-    }
-  })
-}
-
-function exportEntries(prefix: string | undefined, flags: CommonFlags): Promise<void> {
-  return withSession(flags, async ({ client, caller }) => {
-    for (let after: string | null | undefined; after !== null; ) {
-      // Parsed here and not by the client, so that every number keeps its spelling.
-      const text: string = await caller.run(
-        { method: 'GET', path: '/v1/kv', query: { prefix, after, limit: 5000 } },
-        async (reply, node) => String(await readAll(node, reply)),
-      )
-      const page = parseJson(text, 1024, undefined, () => true) as Page
-      const lines: string[] = []
-      for (const entry of page.entries) {
-        const saved = entry.type === 'document' ? await client.docLoad(entry.key) : undefined
-        lines.push(stringifyJson({ ...entry, conflicts: undefined, automerge: saved && toBase64(saved) }))
-      }
-      if (lines.length > 0) await print(lines.join('\n').replace(/[\x7f-\x9f]/g, escapeControls))
-      after = page.next
     }
   })
 }

@@ -40,6 +40,10 @@ export interface Page {
 
 /** A page of a list ends early once its values are this large. */
 const PAGE_BYTES = 16 * 2 ** 20
+/** Once a reader has returned this much, it cuts a set or map short, and says in `next` where that goes on. */
+export const MAX_READ_BYTES = 32 * 2 ** 20
+/** What each key, name and value takes in memory beside its own bytes. */
+const OVERHEAD_BYTES = 24
 
 /** The types that a key holds, the visible one first. More than one takes concurrent writes. */
 export function typesOf({ cell, summary }: Row, timeMs: number): KeyType[] {
@@ -56,6 +60,8 @@ export function typesOf({ cell, summary }: Row, timeMs: number): KeyType[] {
 export class Reader {
   /** Roughly how much this reader has returned. */
   bytes = 0
+  /** Told of each increase of `bytes`. It may throw a `Refusal`. */
+  onBytes: ((more: number) => void) | undefined
 
   constructor(
     readonly rows: Rows,
@@ -65,6 +71,16 @@ export class Reader {
     /** Gains the dots of all that the reader looks at, tombstones included. */
     readonly seen = new Vector(),
   ) {}
+
+  get isFull(): boolean {
+    return this.bytes > MAX_READ_BYTES
+  }
+
+  /** Counts a key, name or value that is returned. */
+  count(bytes: number): void {
+    this.bytes += OVERHEAD_BYTES + bytes
+    this.onBytes?.(OVERHEAD_BYTES + bytes)
+  }
 
   get(key: string, part: Part = {}): KeyEntry | undefined {
     return this.entry(key, this.rows.get(headId(key)), part)
@@ -84,6 +100,8 @@ export class Reader {
         continue
       }
       const entry = this.entry(keyOf(id), head)
+      // It may fit on a page of its own.
+      if (last && entry?.next !== undefined) return { entries, next: last.key }
       if (entry) entries.push(entry)
     }
     return { entries, next: null }
@@ -93,6 +111,7 @@ export class Reader {
     const [type, ...hidden] = this.#look(headId(key), head)
     if (!type) return undefined
     checkPart(key, type, part)
+    this.count(key.length)
     const entry = this.#view(key, head, type, part)
     if (!entry || hidden.length === 0) return entry
     const conflicts = [...entry.conflicts]
@@ -125,28 +144,26 @@ export class Reader {
       case 'document': {
         invariant(this.documents, 'an engine for documents')
         const { value, conflicts } = this.documents.view(this.rows, key)
-        this.bytes += value.text.length
+        for (const { text } of [value, ...conflicts]) this.count(text.length)
         return { key, type, value, conflicts: conflicts.map((conflict) => ({ type, value: conflict })) }
       }
       case 'counter':
         return { key, type, value: head.summary?.sum ?? 0n, conflicts: [] }
       case 'set': {
-        const { fields, next } = this.#fields(key, FIELD.member, part.member, part)
-        if (part.member !== undefined && fields.length === 0) return undefined
-        return { key, type, value: fields.map(([name]) => name), conflicts: [], next }
+        const value: string[] = []
+        const next = this.#eachField(key, FIELD.member, part.member, part, (name) => value.push(name))
+        return part.member !== undefined && value.length === 0 ? undefined : { key, type, value, conflicts: [], next }
       }
       case 'map': {
-        const { fields, next } = this.#fields(key, FIELD.mapField, part.field, part)
-        if (part.field !== undefined && fields.length === 0) return undefined
         const value: Array<[string, Value]> = []
         const conflicts: View[] = []
-        for (const [name, cell] of fields) {
+        const next = this.#eachField(key, FIELD.mapField, part.field, part, (name, cell) => {
           for (const [rank, candidate] of this.#values(cell).entries()) {
             if (rank === 0) value.push([name, candidate])
             else conflicts.push({ type, value: [[name, candidate]] })
           }
-        }
-        return { key, type, value, conflicts, next }
+        })
+        return part.field !== undefined && value.length === 0 ? undefined : { key, type, value, conflicts, next }
       }
     }
   }
@@ -155,31 +172,36 @@ export class Reader {
     const values = ranked(cell)
       .map((sibling) => sibling.payload)
       .filter(isValue)
-    for (const value of values) this.bytes += valueBytes(value)
+    for (const value of values) this.count(valueBytes(value))
     return values
   }
 
-  /** The live fields of one kind: the one called `only`, or else a page of them. */
-  #fields(
+  /** Visits the live fields of one kind: the one called `only`, or else a page of them. Returns the entry's `next`. */
+  #eachField(
     key: string,
     kind: FieldKind,
     only: string | undefined,
     { after, limit }: Part,
-  ): { fields: Array<[string, Cell]>; next?: string | null } {
+    visit: (name: string, cell: Cell) => void,
+  ): string | null | undefined {
     if (only !== undefined) {
       const id = fieldId(key, kind, only)
       const { cell } = intact(id, this.rows.get(id))
-      return { fields: cell.some(isLive) ? [[only, cell]] : [] }
+      if (cell.some(isLive)) visit(only, cell)
+      return undefined
     }
-    const fields: Array<[string, Cell]> = []
+    let last: string | undefined
+    let visited = 0
     const from = after === undefined ? undefined : fieldId(key, kind, after)
     for (const [id, row] of this.rows.scan(fieldPrefix(key, kind), from)) {
       if (!intact(id, row).cell.some(isLive)) continue
-      if (fields.length === limit) return { fields, next: fields.at(-1)?.[0] }
-      fields.push([nameOf(id), row.cell])
-      this.bytes += id.length
+      if (last !== undefined && (visited === limit || this.isFull)) return last
+      last = nameOf(id)
+      visited++
+      this.count(id.length)
+      visit(last, row.cell)
     }
-    return after === undefined && limit === undefined ? { fields } : { fields, next: null }
+    return after === undefined && limit === undefined ? undefined : null
   }
 }
 

@@ -1,3 +1,5 @@
+import { JsonScanner } from './json-scanner.ts'
+
 /** A JSON value other than a string, held as text so that every digit of its numbers survives. */
 export class Json {
   constructor(readonly text: string) {}
@@ -5,7 +7,9 @@ export class Json {
   /** Replies and event streams quote the text as it stands, so it must be JSON, on one line. */
   isValid(): boolean {
     try {
-      JSON.parse(this.text)
+      const scanner = new JsonScanner(Buffer.from(this.text))
+      scanner.skipValue()
+      scanner.end()
       return !/[\n\r]/.test(this.text)
     } catch {
       return false
@@ -21,7 +25,6 @@ export function isValue(payload: unknown): payload is Value {
 }
 
 export const MAX_VALUE_BYTES = 4 * 2 ** 20
-export const MAX_VALUE_DEPTH = 128
 
 export function valueBytes(value: Value): number {
   return Buffer.byteLength(value instanceof Json ? value.text : value)

@@ -9,11 +9,11 @@ import { applyEdit, type Edit, type Operation, rowsOfKey, writeCell } from './op
 import { type KeyType, typesOf } from './read.ts'
 import { type Attempt, earlierAttempt, receiptFor } from './receipt.ts'
 import { intact, type Row, type WritableRows } from './rows.ts'
-import type { Value } from './value.ts'
+import { type Value, valueBytes } from './value.ts'
 import { Vector } from './vector.ts'
 
-/** Every node expands a delete into tombstones in one step, in memory. */
-const MAX_DELETED_FIELDS = 250_000
+/** Every node expands a delete into tombstones in one step, in memory. These bound all the deletes of a batch. */
+const MAX_DELETED = { fields: 250_000, idBytes: 24 * 2 ** 20 }
 
 /** One step of a batch, as a user asks for it. */
 export type Write =
@@ -31,6 +31,16 @@ export type Write =
   | { readonly op: 'map.put'; readonly key: string; readonly field: string; readonly value: Value }
   | { readonly op: 'map.delete'; readonly key: string; readonly field: string }
 
+/** About what `writes` add to the store. */
+export function bytesOf(writes: readonly Write[]): number {
+  return writes.reduce((sum, write) => sum + 64 + write.key.length + contentBytes(write), 0)
+}
+
+function contentBytes(write: Write): number {
+  const name = 'member' in write ? write.member : 'field' in write ? write.field : ''
+  return name.length + ('value' in write ? valueBytes(write.value) : 0)
+}
+
 /**
  * Turns a user's writes into one operation, applying each to `rows` so that the next sees it.
  * After a refusal the rows hold half a batch, so give it a layer that can be dropped.
@@ -41,6 +51,7 @@ export class Batch {
   readonly #edits: Edit[] = []
   /** Names the cells in which this batch's increments meet those of its other attempts. */
   #attemptName: string | undefined
+  readonly #deleted = { fields: 0, idBytes: 0 }
 
   constructor(
     readonly rows: WritableRows,
@@ -167,15 +178,11 @@ export class Batch {
 
   #delete(key: string): void {
     const { members = 0, mapFields = 0 } = this.#get(headId(key)).summary ?? {}
-    if (members + mapFields > MAX_DELETED_FIELDS) {
-      throw new Refusal(
-        'too_large',
-        `${quote(key)} has more than ${MAX_DELETED_FIELDS} members or fields, too many to delete at once. Remove some first.`,
-      )
-    }
+    this.#countDeleted(key, members + mapFields, 0)
     let anyLive = false
     for (const [id, row] of rowsOfKey(this.rows, key)) {
       if (!intact(id, row).cell.some(isLive)) continue
+      if (kindOf(id) === FIELD.member || kindOf(id) === FIELD.mapField) this.#countDeleted(key, 0, id.length)
       if (kindOf(id) === FIELD.tally) {
         this.#deleteTally(id, row)
       } else {
@@ -187,6 +194,16 @@ export class Batch {
     const edit: Edit = { kind: 'clear', key }
     this.#edits.push(edit)
     applyEdit(this.rows, this.operation, edit)
+  }
+
+  #countDeleted(key: string, fields: number, idBytes: number): void {
+    this.#deleted.fields += fields
+    this.#deleted.idBytes += idBytes
+    if (this.#deleted.fields <= MAX_DELETED.fields && this.#deleted.idBytes <= MAX_DELETED.idBytes) return
+    throw new Refusal(
+      'too_large',
+      `With ${quote(key)}, this write would delete more than ${MAX_DELETED.fields} members or fields, or ${MAX_DELETED.idBytes / 2 ** 20} MiB of their names. Delete one key at a time, or remove some members first.`,
+    )
   }
 
   /** Only its own origin knows that nobody is adding to a tally, and so may drop it. */

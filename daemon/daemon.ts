@@ -1,3 +1,4 @@
+import type { Readable } from 'node:stream'
 import { keyOf } from '#crdt/cell-id'
 import { quote, Refusal } from '#crdt/errors'
 import { HOW_TO_RECOVER } from '#crdt/rows'
@@ -5,8 +6,9 @@ import { isSameScope } from '#crdt/scope'
 import { ApiServer } from './api/server.ts'
 import type { Services } from './api/services.ts'
 import type { Config } from './config.ts'
-import { isAutomergeLoaded } from './documents/automerge.ts'
+import { isAutomergeLoaded, unloadAutomerge } from './documents/automerge.ts'
 import { chooseManifest, clusterTag } from './identity.ts'
+import { keepHeadroom, onShortage } from './memory.ts'
 import { Metrics } from './metrics.ts'
 import { formatAddress, isWildcard, reachableAt } from './network/address.ts'
 import { formatInvite, parseInvite } from './network/invite.ts'
@@ -128,6 +130,7 @@ export class Daemon implements Services {
       token: config.apiToken,
       certificate: config.tls?.cert,
     })
+    onShortage(() => this.#closeDocuments())
     this.host.start()
     api.serve(this)
     this.#upkeep = new Upkeep(directory, this.host)
@@ -182,7 +185,7 @@ export class Daemon implements Services {
     return { invite: formatInvite({ clusterKey: this.parts.manifest.clusterKey, addresses }), addresses }
   }
 
-  async backup(): Promise<AsyncIterable<Uint8Array>> {
+  async backup(): Promise<Readable> {
     await this.replica.committer.checkpointer.save()
     const { self, mesh } = this.replica
     const known = [self, ...mesh.neighbourhood.saved()].flatMap((contact) => contact.addresses)
@@ -191,6 +194,7 @@ export class Daemon implements Services {
   }
 
   async check(): Promise<CheckReport> {
+    await keepHeadroom()
     const report = await checkStorage(this.#storage, () => this.replica.committer.checkpointer.save())
     if (report.advice === HOW_TO_RECOVER) {
       this.replica.warnings.raise('damaged', `Stored data is damaged. ${HOW_TO_RECOVER}`)
@@ -202,6 +206,13 @@ export class Daemon implements Services {
   stop(): Promise<void> {
     this.#stopped ??= this.#stop()
     return this.#stopped
+  }
+
+  #closeDocuments(): boolean {
+    if (!isAutomergeLoaded()) return false
+    this.replica.writer.documents.close()
+    unloadAutomerge()
+    return true
   }
 
   async #stop(): Promise<void> {

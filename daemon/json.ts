@@ -1,8 +1,6 @@
 import { messageOf, Refusal } from '#crdt/errors'
-import { MAX_VALUE_DEPTH } from '#crdt/value'
+import { MAX_VALUE_DEPTH } from '#crdt/json-scanner'
 
-/** Each array or object costs some 50 bytes of memory for 3 of text. */
-export const MAX_CONTAINERS = 1_500_000
 const NUMBER = /-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?/y
 
 /**
@@ -32,9 +30,8 @@ export function parseJson(
   text: string,
   envelopeDepth = 0,
   exact: (digits: string) => unknown = (digits) => new ExactNumber(digits),
-  affords = (containers: number): boolean => containers <= MAX_CONTAINERS,
 ): unknown {
-  const spans = findInexactNumbers(text, MAX_VALUE_DEPTH + envelopeDepth, affords)
+  const spans = findInexactNumbers(text, MAX_VALUE_DEPTH + envelopeDepth)
   let value: unknown
   try {
     value = JSON.parse(text)
@@ -93,15 +90,10 @@ function checkHasJsonForm(item: unknown): void {
   }
 }
 
-/** One pass before parsing, which also refuses text that would be too costly to parse. */
-function findInexactNumbers(
-  text: string,
-  maxDepth: number,
-  affords: (containers: number) => boolean,
-): Array<[start: number, end: number]> {
+/** One pass before parsing, which also refuses text that is nested too deeply. */
+function findInexactNumbers(text: string, maxDepth: number): Array<[start: number, end: number]> {
   const spans: Array<[number, number]> = []
   let depth = 0
-  let containers = 0
   for (let at = 0; at < text.length; at++) {
     const char = text[at] as string
     if (char === '"') {
@@ -110,7 +102,6 @@ function findInexactNumbers(
       if (++depth > maxDepth) {
         throw new Refusal('too_large', `A value is nested more than ${MAX_VALUE_DEPTH} levels deep. Flatten it.`)
       }
-      containers++
     } else if (char === ']' || char === '}') {
       depth--
     } else if (char === '-' || (char >= '0' && char <= '9')) {
@@ -120,8 +111,7 @@ function findInexactNumbers(
       at += digits.length - 1
     }
   }
-  if (affords(containers)) return spans
-  throw new Refusal('too_large', `This JSON has more than ${MAX_CONTAINERS} arrays and objects. Split it.`)
+  return spans
 }
 
 function closingQuote(text: string, opening: number): number {

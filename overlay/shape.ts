@@ -45,11 +45,24 @@ export interface Shape<T> {
 
 export type TypeOf<S> = S extends Shape<infer T> ? T : never
 
+/**
+ * msgpackr's results are views of its buffer, which grows to twelve times the largest text and is replaced by one as
+ * large when it is full. Beyond this size, results are copied out, and the one buffer is used again.
+ */
+const MAX_SHARED_BYTES = 2 ** 20
 const packr = new Packr({ useRecords: false })
 const unpackr = new Unpackr({ useRecords: false, structuredClone: false, int64AsType: 'bigint' })
 
 export function encode<T>(shape: Shape<T>, value: T, names?: Nicknames): Uint8Array {
-  return packr.pack(shape.pack(value, names))
+  const encoded = encodeBriefly(shape, value, names)
+  return encoded.buffer.byteLength <= MAX_SHARED_BYTES ? encoded : Buffer.from(encoded)
+}
+
+/** Saves a copy, for a result that is not used after the next encoding. */
+export function encodeBriefly<T>(shape: Shape<T>, value: T, names?: Nicknames): Uint8Array {
+  const encoded = packr.pack(shape.pack(value, names))
+  if (encoded.buffer.byteLength > MAX_SHARED_BYTES) packr.position = 0
+  return encoded
 }
 
 /** Byte arrays in the result share memory with `bytes`. */

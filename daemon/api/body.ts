@@ -1,61 +1,99 @@
+import { isUtf8 } from 'node:buffer'
 import type { IncomingMessage } from 'node:http'
+import type * as z from 'zod/mini'
 import { quote, Refusal } from '#crdt/errors'
-import { MAX_CONTAINERS, parseJson } from '../json.ts'
+import { notePassing } from '../memory.ts'
 import { formatSize } from '../units.ts'
-import { charge, SMALL_BYTES } from './budget.ts'
+import { parseEnvelope } from './request-json.ts'
+import type { Exchange } from './route.ts'
+import { validate } from './schemas.ts'
 
 export const MAX_WRITE_BYTES = 16 * 2 ** 20
+/** A body is in memory twice: as it came, and as what is made of it. */
+const COPIES = 2
+/** What each item of a body takes once it is parsed, beside its text. */
+const ITEM_BYTES = 48
 /** A body that brings nothing for this long is given up. */
 const STALL_MS = 10_000
+const BYTE_ORDER_MARK = Buffer.from('\ufeff')
 
-/** Reads a request's body. It counts against the budget until the request has had its answer. */
-export function readBody(incoming: IncomingMessage, limitBytes: number, what: 'value' | 'request'): Promise<Buffer> {
-  const tooLarge = (): Refusal =>
-    new Refusal(
+export async function readJson<T>(request: Exchange, schema: z.ZodMiniType<T>): Promise<{ body: T; bytes: Buffer }> {
+  const bytes = await readBody(request, MAX_WRITE_BYTES, 'request')
+  const { parsed, items } = parseEnvelope(asJson(request.incoming, bytes))
+  const body = validate(schema, parsed, 'body')
+  request.share.take(items * ITEM_BYTES)
+  return { body, bytes }
+}
+
+/** Reads a request's body. It counts against the budget as it arrives, and until the request has had its answer. */
+export async function readBody(
+  { incoming, share }: Exchange,
+  limitBytes: number,
+  what: 'value' | 'request',
+): Promise<Buffer> {
+  const checkSize = (bytes: number): void => {
+    if (bytes <= limitBytes) return
+    throw new Refusal(
       'too_large',
       `This ${what} is larger than the limit of ${formatSize(limitBytes)}. Split it into several.`,
     )
-  if (Number(incoming.headers['content-length']) > limitBytes) return Promise.reject(tooLarge())
+  }
+  const declaredBytes = Number(incoming.headers['content-length'] ?? 0)
+  checkSize(declaredBytes)
+  share.checkRoom(COPIES * declaredBytes)
 
+  // One buffer, since a sender chooses the size of its chunks, and each costs some 200 bytes.
+  let body: Buffer | undefined
+  let size = 0
+  await eachChunk(incoming, (chunk) => {
+    const end = size + chunk.length
+    checkSize(end)
+    share.take(COPIES * chunk.length)
+    if (body && end > body.length) {
+      notePassing(body.length)
+      const larger = Buffer.allocUnsafe(Math.min(declaredBytes || limitBytes, 2 * end))
+      body.copy(larger, 0, 0, size)
+      body = larger
+    }
+    if (body) chunk.copy(body, size)
+    else body = chunk
+    size = end
+  })
+  return body?.subarray(0, size) ?? Buffer.alloc(0)
+}
+
+/** Resolves at the end of the body. If `take` throws, the rest is thrown away as it comes. */
+function eachChunk(incoming: IncomingMessage, take: (chunk: Buffer) => void): Promise<void> {
   return new Promise((resolve, reject) => {
-    const chunks: Buffer[] = []
-    let size = 0
     const stalled = setTimeout(() => {
-      refuse(new Refusal('invalid', 'The body stopped coming. Send it again.'))
+      finish(new Refusal('invalid', 'The body stopped coming. Send it again.'))
       setImmediate(() => incoming.socket.destroySoon())
     }, STALL_MS)
-    const refuse = (refusal: unknown): void => {
+    const finish = (refusal?: unknown): void => {
       clearTimeout(stalled)
-      incoming.off('data', take)
-      chunks.length = 0
-      reject(refusal)
+      incoming.off('data', onData).off('error', onError).off('end', finish)
+      if (refusal) reject(refusal)
+      else resolve()
     }
-    const take = (chunk: Buffer): void => {
+    const onError = (): void => finish(new Refusal('invalid', 'The request broke off. Send it again.'))
+    const onData = (chunk: Buffer): void => {
       stalled.refresh()
-      chunks.push(chunk)
-      size += chunk.length
       try {
-        if (size > limitBytes) throw tooLarge()
-        charge(incoming, chunk.length)
+        take(chunk)
       } catch (refusal) {
-        refuse(refusal)
+        finish(refusal)
       }
     }
-    incoming.on('data', take)
-    incoming.on('error', () => refuse(new Refusal('invalid', 'The request broke off. Send it again.')))
-    incoming.on('end', () => {
-      clearTimeout(stalled)
-      resolve(chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks))
-    })
+    incoming.on('data', onData).on('error', onError).on('end', finish)
   })
 }
 
-const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
-
-export function bodyText(body: Uint8Array, contentType = ''): string {
-  const charset = /;\s*charset="?([^";\s]+)/i.exec(contentType)?.[1]?.toLowerCase() ?? 'utf-8'
+/** The body in UTF-8, whatever charset it came in. */
+export function inUtf8({ headers }: IncomingMessage, body: Buffer): Buffer {
+  const charset = /;\s*charset="?([^";\s]+)/i.exec(headers['content-type'] ?? '')?.[1]?.toLowerCase() ?? 'utf-8'
+  if (charset === 'utf-8' && isUtf8(body)) return body
   try {
-    return (charset === 'utf-8' ? utf8 : new TextDecoder(charset, { fatal: true })).decode(body)
+    return Buffer.from(new TextDecoder(charset, { fatal: true }).decode(body))
   } catch {
     throw new Refusal(
       'invalid',
@@ -64,12 +102,8 @@ export function bodyText(body: Uint8Array, contentType = ''): string {
   }
 }
 
-/** `envelopeDepth` is how many levels lie above the user's values. */
-export function bodyJson(incoming: IncomingMessage, body: Uint8Array, envelopeDepth = 0): unknown {
-  const text = bodyText(body, incoming.headers['content-type']).replace(/^\ufeff/, '')
-  // Parsed, an array or object takes some twenty times the room of its text.
-  return parseJson(text, envelopeDepth, undefined, (containers) => {
-    if (body.length > SMALL_BYTES) charge(incoming, body.length + 64 * containers)
-    return containers <= MAX_CONTAINERS
-  })
+/** As `inUtf8`, without a byte-order mark. */
+export function asJson(incoming: IncomingMessage, body: Buffer): Buffer {
+  const bytes = inUtf8(incoming, body)
+  return BYTE_ORDER_MARK.every((byte, at) => bytes[at] === byte) ? bytes.subarray(BYTE_ORDER_MARK.length) : bytes
 }

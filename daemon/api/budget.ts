@@ -1,26 +1,52 @@
-import type { IncomingMessage } from 'node:http'
 import { Refusal } from '#crdt/errors'
 
-/** For the bodies of all requests in progress, and the replies that are not yet sent. */
+/** For all requests in progress, with their bodies and the replies that are not yet sent. */
 const BUDGET_BYTES = 48 * 2 ** 20
 /** Up to this size a request is never refused, so that large ones cannot crowd out the ordinary. */
-export const SMALL_BYTES = 16 * 1024
+const SMALL_BYTES = 40 * 1024
 
-const held = new WeakMap<IncomingMessage, number>()
-let heldBytes = 0
-
-/** Counts memory against the budget until `refund`. A request that has the node to itself always fits. */
-export function charge(incoming: IncomingMessage, bytes: number): void {
-  const own = (held.get(incoming) ?? 0) + bytes
-  const others = heldBytes + bytes - own
-  if (own > SMALL_BYTES && own + others > BUDGET_BYTES && others > BUDGET_BYTES / 8) {
-    throw new Refusal('overloaded', 'Too many large requests are in progress on this node. Retry shortly.')
-  }
-  held.set(incoming, own)
-  heldBytes += bytes
+/** The memory that requests may hold. Small ones are bounded by their number, which the server limits. */
+export class Budget {
+  heldBytes = 0
 }
 
-export function refund(incoming: IncomingMessage): void {
-  heldBytes -= held.get(incoming) ?? 0
-  held.delete(incoming)
+/** One request's part of the budget. */
+export class Share {
+  #bytes = 0
+
+  constructor(private readonly budget: Budget) {}
+
+  get isSmall(): boolean {
+    return this.#bytes <= SMALL_BYTES
+  }
+
+  /** Refuses unless `bytes` more would fit now. A request that has the node to itself always fits. */
+  checkRoom(bytes: number): void {
+    const own = this.#bytes + bytes
+    const others = this.budget.heldBytes - this.#bytes
+    if (own > SMALL_BYTES && own + others > BUDGET_BYTES && others > BUDGET_BYTES / 8) {
+      throw new Refusal('overloaded', 'Too many large requests are in progress on this node. Retry shortly.')
+    }
+  }
+
+  take(bytes: number): void {
+    this.checkRoom(bytes)
+    this.#bytes += bytes
+    this.budget.heldBytes += bytes
+  }
+
+  raiseTo(bytes: number): void {
+    if (bytes > this.#bytes) this.take(bytes - this.#bytes)
+  }
+
+  /** A large share lasts to the end of this turn, or each of many large reads could hold up the event loop in its turn. */
+  release(): void {
+    const bytes = this.#bytes
+    const free = (): void => {
+      this.budget.heldBytes -= bytes
+    }
+    if (this.isSmall) free()
+    else setImmediate(free)
+    this.#bytes = 0
+  }
 }

@@ -1,19 +1,19 @@
-import type { IncomingMessage } from 'node:http'
 import * as z from 'zod/mini'
 import { quote, Refusal } from '#crdt/errors'
 import { checkKey, checkPrefix } from '#crdt/key'
-import type { KeyEntry } from '#crdt/read'
+import { type KeyEntry, MAX_READ_BYTES } from '#crdt/read'
 import { Json, MAX_VALUE_BYTES, type Value } from '#crdt/value'
-import { entryJson, viewJson } from '../entry-json.ts'
+import { arrayParts, entryParts, valueParts, viewParts } from '../entry-json.ts'
 import { formatSize } from '../units.ts'
-import { bodyJson, bodyText, readBody } from './body.ts'
+import { attemptOf } from './attempt.ts'
+import { asJson, inUtf8, readBody } from './body.ts'
 import * as replies from './replies.ts'
-import { type Reply, type Route, route } from './route.ts'
+import { parseValue } from './request-json.ts'
+import { type Exchange, jsonParts, type Reply, type Route, route } from './route.ts'
 import { count, flag, MAX_OPS, MAX_PAGE, opSchema, toValue, toWrite, ttl } from './schemas.ts'
 import { SessionCall, sessionQuery, writeQuery } from './session-call.ts'
 
 const DEFAULT_PAGE = 1000
-const MAX_READ_BYTES = 64 * 2 ** 20
 
 const page = { after: z.optional(z.string()), limit: z.optional(count(1, MAX_PAGE)) }
 
@@ -31,7 +31,7 @@ export const dataRoutes: Route[] = [
       checkPrefix(after ?? '')
       const call = new SessionCall(request, services)
       const { entries, next } = await call.read(call.keysUnder(prefix), (reader) => reader.list(prefix, after, limit))
-      return { body: `{"entries":[${entries.map(entryJson).join()}],"next":${JSON.stringify(next)}}` }
+      return jsonParts(arrayParts('{"entries":', entries, entryParts, `,"next":${JSON.stringify(next)}}`))
     },
   }),
   route({
@@ -50,7 +50,8 @@ export const dataRoutes: Route[] = [
     async handle(request, services) {
       const { key, query } = request
       const entry = await new SessionCall(request, services).read([key], (reader) => reader.get(key, query))
-      if (entry) return query.raw ? bare(entry, query.field) : { body: entryJson(entry) }
+      if (query.after === undefined && query.limit === undefined) checkWhole(entry)
+      if (entry) return query.raw ? bare(entry, query.field) : jsonParts(entryParts(entry))
       const part = query.member ?? query.field
       const missing = part === undefined ? `There is no key ${quote(key)}` : `${quote(key)} has no ${quote(part)}`
       throw new Refusal('not_found', `${missing}. Check the name, or list the keys.`)
@@ -83,9 +84,9 @@ export const dataRoutes: Route[] = [
     bodyTypes: ['application/json', 'application/octet-stream', 'text/plain'],
     query: z.object({ ttl: z.optional(ttl), ...writeQuery }),
     async handle(request, services) {
-      const { key, incoming } = request
+      const { key } = request
       const call = new SessionCall(request, services)
-      const value = await readValue(incoming)
+      const value = await readValue(request)
       const content = [
         'put',
         key,
@@ -93,7 +94,7 @@ export const dataRoutes: Route[] = [
         typeof value,
         value instanceof Json ? `json ${value.text}` : value,
       ]
-      return call.write([{ op: 'put', key, value, ttlMs: request.query.ttl }], content)
+      return call.write([{ op: 'put', key, value, ttlMs: request.query.ttl }], attemptOf(request.incoming, content))
     },
   }),
   route({
@@ -104,7 +105,10 @@ export const dataRoutes: Route[] = [
     reply: replies.written,
     query: z.object(writeQuery),
     handle: (request, services) =>
-      new SessionCall(request, services).write([{ op: 'delete', key: request.key }], ['delete', request.key]),
+      new SessionCall(request, services).write(
+        [{ op: 'delete', key: request.key }],
+        attemptOf(request.incoming, ['delete', request.key]),
+      ),
   }),
   route({
     method: 'POST',
@@ -115,7 +119,7 @@ export const dataRoutes: Route[] = [
     query: z.object(writeQuery),
     body: z.compile(z.object({ ops: z.array(opSchema).check(z.maxLength(MAX_OPS)) })),
     handle: (request, services) =>
-      new SessionCall(request, services).write(request.body.ops.map(toWrite), [request.bodyBytes]),
+      new SessionCall(request, services).write(request.body.ops.map(toWrite), request.attempt),
   }),
   route({
     method: 'POST',
@@ -131,21 +135,31 @@ export const dataRoutes: Route[] = [
       const entries = await new SessionCall(request, services).read(keys, (reader) =>
         keys.map((key) => {
           const entry = reader.get(key)
-          if (reader.bytes <= MAX_READ_BYTES) return entry ? entryJson(entry) : 'null'
+          if (keys.length === 1) checkWhole(entry)
+          if (keys.length === 1 || !reader.isFull) return entry
           throw new Refusal('too_large', `These keys hold more than ${formatSize(MAX_READ_BYTES)}. Read fewer at once.`)
         }),
       )
-      return { body: `{"entries":[${entries.join()}]}` }
+      return jsonParts(arrayParts('{"entries":', entries, entryParts, '}'))
     },
   }),
 ]
 
-async function readValue(incoming: IncomingMessage): Promise<Value> {
-  const body = await readBody(incoming, MAX_VALUE_BYTES, 'value')
+function checkWhole(entry: KeyEntry | undefined): void {
+  if (entry?.next === undefined) return
+  throw new Refusal(
+    'too_large',
+    `${quote(entry.key)} holds more than ${formatSize(MAX_READ_BYTES)}. Read it in pages, with "limit" and "after", or use "coppice export".`,
+  )
+}
+
+async function readValue(request: Exchange): Promise<Value> {
+  const { incoming } = request
+  const body = await readBody(request, MAX_VALUE_BYTES, 'value')
   const contentType = incoming.headers['content-type'] ?? ''
   if (/^application\/octet-stream\s*(;|$)/i.test(contentType)) return new Uint8Array(body)
-  if (/^application\/([\w.-]+\+)?json\s*(;|$)/i.test(contentType)) return toValue(bodyJson(incoming, body))
-  return bodyText(body, contentType)
+  if (/^application\/([\w.-]+\+)?json\s*(;|$)/i.test(contentType)) return toValue(parseValue(asJson(incoming, body)))
+  return inUtf8(incoming, body).toString()
 }
 
 /** The value alone, in the form that it was written in. */
@@ -153,5 +167,5 @@ function bare(entry: KeyEntry, field: string | undefined): Reply {
   const value = entry.type === 'map' && field !== undefined ? entry.value[0]?.[1] : entry.value
   if (typeof value === 'string') return { type: 'text/plain; charset=utf-8', body: value }
   if (value instanceof Uint8Array) return { type: 'application/octet-stream', body: value }
-  return { body: value instanceof Json ? value.text : viewJson(entry) }
+  return jsonParts(value instanceof Json ? valueParts(value) : viewParts(entry))
 }

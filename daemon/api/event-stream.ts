@@ -1,71 +1,168 @@
-import { PassThrough } from 'node:stream'
+import { Readable } from 'node:stream'
+import { inPieces, type Parts } from '../entry-json.ts'
 import type { Outlet, WatchEvent } from '../watch/watcher.ts'
+import { Backlog, type Holder } from './backlog.ts'
 
 /** With more streams than this, events are gathered for a moment, since a write to a socket is what costs. */
 const MANY_STREAMS = 32
 const GATHER_MS = 50
 /** A dropped watcher that reads nothing for this long loses what was still on its way. */
 const LINGER_MS = 30_000
+/** An event up to this size is encoded once for all watchers. A larger one is encoded as each reads it. */
+const ENCODED_BYTES = 256 * 1024
+/** About how much goes to a socket at a time. */
+const PIECE_BYTES = 16 * 1024
+/** What an event costs beside its data: once, and for each watcher. */
+const OVERHEAD_BYTES = { event: 256, watcher: 16 }
 
-const encoded = new WeakMap<WatchEvent, Buffer>()
-const waiting = new Set<EventStream>()
+/** An event on its way, which its watchers share. */
+interface Parcel {
+  readonly content: Buffer | WatchEvent
+  readonly bytes: number
+  holders: number
+}
+
+const parcels = new WeakMap<WatchEvent, Parcel>()
+const backlog = new Backlog()
+const gathering = new Set<EventStream>()
 let openStreams = 0
 
 /** One watcher's server-sent events. */
-export class EventStream implements Outlet {
-  readonly body = new PassThrough({ highWaterMark: 256 * 1024 })
-  #gathered: Buffer[] = []
+export class EventStream implements Outlet, Holder {
+  readonly body = new Readable({ highWaterMark: PIECE_BYTES, read: () => this.#resume() })
+  readonly #queue: Parcel[] = []
+  #queuedBytes = 0
+  /** The rest of the first parcel, if that is too large to go at once. */
+  #pieces: Parts | undefined
+  #isBlocked = false
+  #isEnding = false
+  /** The catch-ups that wait for the queue to empty. */
+  readonly #waiting: Array<() => void> = []
 
   constructor() {
     openStreams++
-    this.body.once('close', () => openStreams--)
+    this.body.once('close', () => {
+      openStreams--
+      this.cut()
+    })
   }
 
   get unsentBytes(): number {
-    return this.body.writableLength
+    return this.#isBlocked ? this.#queuedBytes - (this.#queue[0]?.bytes ?? 0) : 0
   }
 
   send(event: WatchEvent): void {
-    const { type, id, data } = event
-    // An idle event is a comment, which a plain EventSource ignores.
-    const bytes =
-      encoded.get(event) ??
-      Buffer.from(type === 'idle' ? `: id ${id}\n\n` : `event: ${type}\nid: ${id}\ndata: ${data}\n\n`)
-    encoded.set(event, bytes)
-    this.#gathered.push(bytes)
-    if (waiting.size === 0 && openStreams > MANY_STREAMS) setTimeout(flushAll, GATHER_MS)
-    else if (waiting.size === 0) queueMicrotask(flushAll)
-    waiting.add(this)
+    if (this.body.destroyed) return
+    const parcel = parcels.get(event) ?? wrap(event)
+    this.#queue.push(parcel)
+    this.#queuedBytes += parcel.bytes
+    if (gathering.size === 0 && openStreams > MANY_STREAMS) setTimeout(flushAll, GATHER_MS)
+    else if (gathering.size === 0) queueMicrotask(flushAll)
+    gathering.add(this)
+    backlog.add(this, OVERHEAD_BYTES.watcher + (parcel.holders++ === 0 ? parcel.bytes : 0))
   }
 
   flush(): void {
-    const gathered = this.#gathered.splice(0)
-    if (!this.body.writable) return
-    // Large events are shared between the watchers, not copied for each.
-    const isSmall = gathered.length > 1 && gathered.every(({ length }) => length < 4096)
-    for (const bytes of isSmall ? [Buffer.concat(gathered)] : gathered) this.body.write(bytes)
+    while (!this.#isBlocked && this.#queue.length > 0) this.#isBlocked = !this.body.push(this.#nextPiece())
+    if (this.#queue.length > 0) return
+    for (const proceed of this.#waiting.splice(0)) proceed()
+    if (this.#isEnding) this.body.push(null)
   }
 
-  drained(): Promise<void> {
+  async drained(): Promise<void> {
     this.flush()
-    if (!this.body.writableNeedDrain) return Promise.resolve()
-    return new Promise((resolve) => {
-      const done = (): void => {
-        this.body.off('drain', done).off('close', done)
+    if (this.#queue.length > 0) await new Promise<void>((resolve) => this.#waiting.push(resolve))
+    if (this.body.destroyed) return
+    await new Promise<void>((resolve) => {
+      const proceed = (): void => {
+        this.body.off('close', proceed)
+        leaveLine()
         resolve()
       }
-      this.body.on('drain', done).on('close', done)
+      const leaveLine = backlog.awaitRoom(proceed)
+      this.body.on('close', proceed)
     })
   }
 
   end(): void {
+    if (this.body.destroyed) return
+    this.#isEnding = true
     this.flush()
-    this.body.end()
-    setTimeout(() => this.body.destroy(), LINGER_MS).unref()
+    setTimeout(() => this.cut(), LINGER_MS).unref()
+  }
+
+  cut(): void {
+    this.body.destroy()
+    this.#isEnding = false
+    this.#pieces = undefined
+    this.#remove(this.#queue.length)
+    this.flush()
+  }
+
+  #resume(): void {
+    this.#isBlocked = false
+    if (!gathering.has(this)) this.flush()
+  }
+
+  #nextPiece(): Buffer | string {
+    const encoded: Buffer[] = []
+    let bytes = 0
+    for (const { content } of this.#queue) {
+      if (!Buffer.isBuffer(content)) return bytes > 0 ? this.#take(encoded) : this.#nextOf(content)
+      if (bytes > 0 && bytes + content.length > PIECE_BYTES) break
+      bytes += content.length
+      encoded.push(content)
+    }
+    return this.#take(encoded)
+  }
+
+  #take(encoded: readonly Buffer[]): Buffer {
+    this.#remove(encoded.length)
+    return encoded.length === 1 ? (encoded[0] as Buffer) : Buffer.concat(encoded)
+  }
+
+  #nextOf(event: WatchEvent): string {
+    this.#pieces ??= inPieces(eventParts(event), PIECE_BYTES)
+    const piece = this.#pieces.next().value ?? ''
+    const isLast = piece.length < PIECE_BYTES
+    if (isLast) this.#pieces = undefined
+    this.#remove(isLast ? 1 : 0)
+    return piece
+  }
+
+  #remove(count: number): void {
+    let freedBytes = 0
+    for (const parcel of this.#queue.splice(0, count)) {
+      this.#queuedBytes -= parcel.bytes
+      freedBytes += OVERHEAD_BYTES.watcher + (--parcel.holders === 0 ? parcel.bytes : 0)
+    }
+    backlog.moved(this, freedBytes, this.#queue.length > 0)
   }
 }
 
+function wrap(event: WatchEvent): Parcel {
+  const dataBytes = event.change?.bytes ?? 0
+  const content = dataBytes > ENCODED_BYTES ? event : Buffer.from([...eventParts(event)].join(''))
+  const parcel = {
+    content,
+    bytes: OVERHEAD_BYTES.event + (Buffer.isBuffer(content) ? content.length : dataBytes),
+    holders: 0,
+  }
+  parcels.set(event, parcel)
+  return parcel
+}
+
+function* eventParts({ type, id, change }: WatchEvent): Parts {
+  // An idle event is a comment, which a plain EventSource ignores.
+  if (type === 'idle') return yield `: id ${id}\n\n`
+  yield `event: ${type}\nid: ${id}\ndata: `
+  yield* change?.parts() ?? ['{}']
+  yield '\n\n'
+}
+
 function flushAll(): void {
-  for (const stream of waiting) stream.flush()
-  waiting.clear()
+  for (const stream of gathering) {
+    gathering.delete(stream)
+    stream.flush()
+  }
 }

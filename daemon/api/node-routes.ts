@@ -1,4 +1,8 @@
 import { json, type Route, route } from './route.ts'
+import { Turns } from './turns.ts'
+
+const backups = new Turns('backups')
+const checks = new Turns('checks')
 
 export const nodeRoutes: Route[] = [
   route({
@@ -44,12 +48,23 @@ export const nodeRoutes: Route[] = [
     path: '/v1/backup',
     summary: 'A consistent backup, for "coppice restore". It holds the cluster key',
     replyType: 'application/octet-stream',
-    handle: async (_request, services) => ({ type: 'application/octet-stream', body: await services.backup() }),
+    async handle(_request, services) {
+      const end = await backups.take()
+      try {
+        return { type: 'application/octet-stream', body: (await services.backup()).once('close', end) }
+      } catch (error) {
+        end()
+        throw error
+      }
+    },
   }),
   route({
     method: 'POST',
     path: '/v1/check',
     summary: 'Verify the stored data, and digest the visible state',
-    handle: async (_request, services) => json(await services.check()),
+    async handle(_request, services) {
+      const end = await checks.take()
+      return json(await services.check().finally(end))
+    },
   }),
 ]

@@ -1,24 +1,37 @@
 import type { IncomingMessage } from 'node:http'
+import { Readable } from 'node:stream'
 import type * as z from 'zod/mini'
+import type { Attempt } from '#crdt/receipt'
+import { inPieces } from '../entry-json.ts'
+import type { Share } from './budget.ts'
 import type { Services } from './services.ts'
 
-export interface Request<Query, Body> {
-  readonly query: Query
-  readonly body: Body
-  /** The JSON body as it was sent. */
-  readonly bodyBytes: Uint8Array
-  /** What the path has in the place of `{key}`. */
-  readonly key: string
+/** A reply up to this length goes whole, and a longer one in pieces of it. */
+const PIECE_LENGTH = 128 * 1024
+
+/** A request before it has been validated. */
+export interface Exchange {
   readonly incoming: IncomingMessage
+  /** Of the node's memory. It lasts until the reply has been sent. */
+  readonly share: Share
   /** The reply's headers. They are sent with a refusal too. */
   readonly headers: Record<string, string>
+}
+
+export interface Request<Query, Body> extends Exchange {
+  readonly query: Query
+  readonly body: Body
+  /** Of a write with a JSON body and an idempotency key. */
+  readonly attempt: Attempt | undefined
+  /** What the path has in the place of `{key}`. */
+  readonly key: string
 }
 
 export interface Reply {
   readonly status?: number
   /** JSON unless stated. */
   readonly type?: string
-  readonly body: string | Uint8Array | AsyncIterable<string | Uint8Array>
+  readonly body: string | Uint8Array | Readable
 }
 
 /** One route. Its schemas validate requests, type the handler and describe the API. */
@@ -45,4 +58,14 @@ export function route<Query, Body>(definition: Route<Query, Body>): Route {
 
 export function json(value: unknown): Reply {
   return { body: JSON.stringify(value) }
+}
+
+/** JSON that is written only as fast as the client reads it. */
+export function jsonParts(parts: Iterable<string>): Reply {
+  const pieces = inPieces(parts, PIECE_LENGTH)
+  const first = pieces.next().value ?? ''
+  if (first.length < PIECE_LENGTH) return { body: first }
+  const body = Readable.from(pieces, { highWaterMark: 1 })
+  body.unshift(first)
+  return { body }
 }

@@ -137,7 +137,8 @@ export function toWrite(op: z.infer<typeof opSchema>): Write {
 
 /** A string with half a surrogate pair has no UTF-8 form, but its JSON has. */
 export function toValue(parsed: unknown): Value {
-  return typeof parsed === 'string' && parsed.isWellFormed() ? parsed : new Json(stringifyJson(parsed))
+  if (parsed instanceof Json || (typeof parsed === 'string' && parsed.isWellFormed())) return parsed
+  return new Json(stringifyJson(parsed))
 }
 
 function sized(key: string, value: Value): Value {

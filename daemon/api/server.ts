@@ -10,14 +10,17 @@ import type { Config } from '../config.ts'
 import type { HostPort } from '../network/address.ts'
 import type { Logger } from '../replica/environment.ts'
 import { Access } from './access.ts'
-import { bodyJson, MAX_WRITE_BYTES, readBody } from './body.ts'
-import { charge, refund, SMALL_BYTES } from './budget.ts'
+import { attemptOf } from './attempt.ts'
+import { readJson } from './body.ts'
+import { Budget, Share } from './budget.ts'
 import { cloudletRoutes } from './cloudlet-routes.ts'
+import { whenOver } from './connection.ts'
 import { dashboardPage, dashboardRoutes } from './dashboard-routes.ts'
 import { dataRoutes } from './data-routes.ts'
 import { nodeRoutes } from './node-routes.ts'
 import { openApi } from './openapi.ts'
-import { json, type Reply, type Route } from './route.ts'
+import { Pipelining } from './pipelining.ts'
+import { type Exchange, json, type Reply, type Route } from './route.ts'
 import { validate } from './schemas.ts'
 import type { Services } from './services.ts'
 import { sessionRoutes } from './session-routes.ts'
@@ -34,11 +37,15 @@ export const routes: readonly Route[] = [
   { method: 'GET', path: '/v1/openapi.json', summary: 'This description', handle: () => json(openApi(routes)) },
 ]
 
-/** `{"ops": [{"value":` lies above a value. */
-const ENVELOPE_DEPTH = 3
 const MAX_CONNECTIONS = 4096
+/** The memory of a request beside its text, and of each name and value among its headers. */
+const OVERHEAD_BYTES = { request: 4096, header: 64 }
+/** No reply to a write is longer, so none is refused after the write has been made. */
+const FREE_REPLY_BYTES = 4096
 const KEY = '{key}'
 const STALL_MS = 10_000
+/** A reply that nobody reads for this long is given up. */
+const UNREAD_MS = 30_000
 const CLOSE_MS = 1000
 
 /**
@@ -48,6 +55,8 @@ const CLOSE_MS = 1000
 export class ApiServer {
   readonly #server: Server
   readonly #access: Access
+  readonly #budget = new Budget()
+  readonly #pipelining = new Pipelining()
   #services: Services | undefined
 
   constructor(
@@ -91,48 +100,33 @@ export class ApiServer {
   }
 
   async #answer(incoming: IncomingMessage, outgoing: ServerResponse): Promise<void> {
+    const isPipelined = outgoing.socket === null
+    if (isPipelined && !this.#pipelining.admit(incoming, outgoing, headBytes(incoming))) return
     const route = findRoute(incoming)
     const headers: Record<string, string> = { 'X-Content-Type-Options': 'nosniff', 'Cache-Control': 'no-store' }
+    const share = new Share(this.#budget)
     let reply: Reply
     try {
       this.#access.check(incoming, !route?.open)
-      reply = await this.#dispatch(incoming, route, headers)
-      this.#hold(incoming, outgoing, reply)
+      if (isPipelined) this.#pipelining.checkRoom()
+      share.take(headBytes(incoming))
+      reply = await this.#dispatch(route, { incoming, headers, share })
+      if (!(reply.body instanceof Readable) && reply.body.length > FREE_REPLY_BYTES) share.raiseTo(reply.body.length)
     } catch (error) {
-      refund(incoming)
+      share.release()
       reply = this.#problem(error, headers)
       if (reply.status === 401 && route?.path === '/') reply = { ...dashboardPage(headers), status: 401 }
     }
 
-    const { status = 200, type = 'application/json', body } = reply
-    headers['Content-Type'] = type
-    if (typeof body === 'string' || body instanceof Uint8Array) {
-      headers['Content-Length'] = String(Buffer.byteLength(body))
-      outgoing.writeHead(status, headers).end(body)
-    } else {
-      // A stream that breaks ends without its last chunk, which is how the client learns of it.
-      outgoing.writeHead(status, headers).flushHeaders()
-      const source = body instanceof Readable ? body : Readable.from(body, { highWaterMark: 1 })
-      whenOver(incoming, outgoing, () => source.destroy())
-      await pipeline(source, outgoing).catch(() => {})
-    }
+    if (share.isSmall && !isPipelined) share.release()
+    else whenOver(incoming, outgoing, () => share.release())
+    const isLong = reply.body instanceof Readable ? route !== watchRoute : !share.isSmall
+    if (isLong) outgoing.setTimeout(UNREAD_MS, () => outgoing.destroy())
+    await send(incoming, outgoing, reply, headers)
   }
 
-  /** A large reply counts against the budget until its client has read it. Writes have only small ones. */
-  #hold(incoming: IncomingMessage, outgoing: ServerResponse, { body }: Reply): void {
-    refund(incoming)
-    const size = typeof body === 'string' || body instanceof Uint8Array ? body.length : 0
-    if (size <= SMALL_BYTES || incoming.socket.destroyed) return
-    charge(incoming, size)
-    whenOver(incoming, outgoing, () => refund(incoming))
-    outgoing.setTimeout(3 * STALL_MS, () => outgoing.destroy())
-  }
-
-  async #dispatch(
-    incoming: IncomingMessage,
-    route: Route | undefined,
-    headers: Record<string, string>,
-  ): Promise<Reply> {
+  async #dispatch(route: Route | undefined, request: Exchange): Promise<Reply> {
+    const { incoming, headers, share } = request
     const path = pathOf(incoming)
     if (!route) {
       throw new Refusal(
@@ -153,9 +147,9 @@ export class ApiServer {
     const key = keyAt === -1 ? '' : decodeText(path.slice(keyAt))
     if (keyAt !== -1) checkKey(key)
     const query = route.query && validate(route.query, parseQuery(incoming.url?.slice(path.length + 1)), 'query')
-    const bodyBytes = route.body ? await readBody(incoming, MAX_WRITE_BYTES, 'request') : new Uint8Array()
-    const body = route.body && validate(route.body, bodyJson(incoming, bodyBytes, ENVELOPE_DEPTH), 'body')
-    return route.handle({ query, body, bodyBytes, key, incoming, headers }, this.#services)
+    const sent = route.body && (await readJson(request, route.body))
+    const attempt = sent && route.headers?.includes('Idempotency-Key') ? attemptOf(incoming, [sent.bytes]) : undefined
+    return route.handle({ query, body: sent?.body, attempt, key, incoming, headers, share }, this.#services)
   }
 
   /** An RFC 9457 problem. */
@@ -171,16 +165,29 @@ export class ApiServer {
   }
 }
 
-/** A reply that is queued behind another on its connection gets no `close` of its own when the client goes. */
-function whenOver({ socket }: IncomingMessage, outgoing: ServerResponse, action: () => void): void {
-  const end = (): void => {
-    socket.off('close', end)
-    outgoing.off('close', end)
-    action()
+function headBytes({ url = '', rawHeaders }: IncomingMessage): number {
+  return rawHeaders.reduce(
+    (sum, text) => sum + text.length + OVERHEAD_BYTES.header,
+    OVERHEAD_BYTES.request + url.length,
+  )
+}
+
+async function send(
+  incoming: IncomingMessage,
+  outgoing: ServerResponse,
+  { status = 200, type = 'application/json', body }: Reply,
+  headers: Record<string, string>,
+): Promise<void> {
+  headers['Content-Type'] = type
+  if (body instanceof Readable) {
+    // A stream that breaks ends without its last chunk, which is how the client learns of it.
+    outgoing.writeHead(status, headers).flushHeaders()
+    whenOver(incoming, outgoing, () => body.destroy())
+    await pipeline(body, outgoing).catch(() => {})
+  } else {
+    headers['Content-Length'] = String(Buffer.byteLength(body))
+    outgoing.writeHead(status, headers).end(body)
   }
-  socket.setMaxListeners(0).on('close', end)
-  outgoing.on('close', end)
-  if (socket.destroyed) end()
 }
 
 /** By the path as it was sent. A URL parser would resolve the dots in a key such as "a/../b". */

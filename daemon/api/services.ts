@@ -1,3 +1,4 @@
+import type { Readable } from 'node:stream'
 import type { Metrics } from '../metrics.ts'
 import type { Host } from '../replica/host.ts'
 import type { Replica } from '../replica/replica.ts'
@@ -18,6 +19,6 @@ export interface Services {
   exit(): void
   status(): Status
   invite(): { readonly invite: string; readonly addresses: readonly string[] }
-  backup(): Promise<AsyncIterable<Uint8Array>>
+  backup(): Promise<Readable>
   check(): Promise<CheckReport>
 }

@@ -1,20 +1,19 @@
-import { createHash } from 'node:crypto'
 import * as z from 'zod/mini'
 import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import type { Reader } from '#crdt/read'
-import { type Attempt, REQUEST_HASH_BYTES } from '#crdt/receipt'
+import type { Attempt } from '#crdt/receipt'
 import { bucketNamedBy, bucketOf } from '#crdt/scope'
 import { formatToken, parseToken, type Token } from '#crdt/token'
 import { Vector } from '#crdt/vector'
-import type { Write } from '#crdt/write'
+import { bytesOf, type Write } from '#crdt/write'
 import { MAX_COPIES } from '../replica/copies.ts'
+import { closeSignal } from './connection.ts'
 import { json, type Reply, type Request } from './route.ts'
 import { count, duration } from './schemas.ts'
 import type { Services } from './services.ts'
 
 const DEFAULT_TIMEOUT_MS = 5000
-const MAX_IDEMPOTENCY_KEY = 1024
 
 /** The query parameters of every route that carries a session, and of those that write. */
 export const sessionQuery = { timeout: z.optional(duration) }
@@ -53,13 +52,20 @@ export class SessionCall {
     return this.#deadline - this.services.replica.env.clock.now()
   }
 
+  /** Ends the request's waits when its client goes. */
+  get signal(): AbortSignal {
+    return closeSignal(this.request.incoming)
+  }
+
   /** Waits for the session's past, and returns how long that took. */
   async attach(keys: readonly string[] = []): Promise<number> {
     while (this.services.host.pause) await this.services.host.pause
     const { replica } = this.services
     replica.checkOpen()
     replica.checkHeld(keys)
-    const waitedMs = await replica.sessions.attach(this.past, this.leftMs).finally(() => replica.checkOpen())
+    const waitedMs = await replica.sessions
+      .attach(this.past, this.leftMs, this.signal)
+      .finally(() => replica.checkOpen())
     if (this.past.length > 0) this.services.metrics.attachWaits.observe(waitedMs)
     return waitedMs
   }
@@ -73,8 +79,10 @@ export class SessionCall {
   async read<T>(keys: readonly string[], look: (reader: Reader) => T): Promise<T> {
     await this.attach(keys)
     const seen = Vector.of(this.past)
+    const reader = this.services.replica.sessions.reader(seen)
+    reader.onBytes = (more) => this.request.share.take(more)
     try {
-      return look(this.services.replica.sessions.reader(seen))
+      return look(reader)
     } finally {
       await this.fold(seen)
     }
@@ -88,9 +96,8 @@ export class SessionCall {
     return []
   }
 
-  /** `content` is all that tells this request from another with the same idempotency key. */
-  async write(writes: readonly Write[], content: ReadonlyArray<string | Uint8Array>): Promise<Reply> {
-    const attempt = this.#attempt(content)
+  async write(writes: readonly Write[], attempt: Attempt | undefined): Promise<Reply> {
+    if (!this.request.share.isSmall) await this.services.replica.committer.checkpointer.makeRoom(bytesOf(writes))
     await this.attach(writes.map(({ key }) => key))
     const { replica } = this.services
     // The client has given up, and may since have written something newer through another node.
@@ -102,22 +109,15 @@ export class SessionCall {
     const wanted = this.request.query.copies ?? 1
     if (wanted === 1) return json({ copies: 1 })
     const buckets = [...new Set(writes.map(({ key }) => bucketOf(key)))]
-    const copies = await replica.mesh.copies.gather({ dots: Vector.of([dot]), buckets }, wanted, this.leftMs)
+    const copies = await replica.mesh.copies.gather(
+      { dots: Vector.of([dot]), buckets },
+      wanted,
+      this.leftMs,
+      this.signal,
+    )
     if (copies >= wanted) return json({ copies })
     const detail = `The write stands, but only ${copies} of ${wanted} nodes have confirmed it so far. "coppice wait --copies ${wanted}" waits for more.`
     return { ...json({ code: 'copies_pending', copies, detail }), status: 202 }
-  }
-
-  #attempt(content: ReadonlyArray<string | Uint8Array>): Attempt | undefined {
-    const key = this.request.incoming.headers['idempotency-key']
-    if (key === undefined) return undefined
-    if (key.length === 0 || key.length > MAX_IDEMPOTENCY_KEY) {
-      throw new Refusal('invalid', `An Idempotency-Key has 1 to ${MAX_IDEMPOTENCY_KEY} characters. A UUID will do.`)
-    }
-    const hash = createHash('sha256')
-    for (const part of content) hash.update(`${part.length} `).update(part)
-    const id = createHash('sha256').update(String(key)).digest('base64url').slice(0, 16)
-    return { id, requestHash: hash.digest().subarray(0, REQUEST_HASH_BYTES) }
   }
 
   #answerWith(dots: readonly Dot[]): void {

@@ -29,7 +29,7 @@ export const sessionRoutes: Route[] = [
       const call = new SessionCall(request, services)
       await call.attach()
       await call.fold()
-      const result = await waitUntilSafe(services.replica, request.query.copies, call.leftMs)
+      const result = await waitUntilSafe(services.replica, request.query.copies, call.leftMs, call.signal)
       return { ...json(result), status: result.caughtUp && result.copies >= result.wanted ? 200 : 202 }
     },
   }),

@@ -8,7 +8,7 @@ import type { Duration, Entry, Op } from './types.ts'
 const REPLY_DEPTH = 1024
 
 export function parseReply<T>(text: string): T {
-  return parseJson(text, REPLY_DEPTH, plainNumber, () => true) as T
+  return parseJson(text, REPLY_DEPTH, plainNumber) as T
 }
 
 /** Gives bytes back as bytes. */

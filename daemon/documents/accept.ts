@@ -4,8 +4,8 @@ import { changeId, changeIn, checksumOf } from '#crdt/document'
 import { quote, Refusal } from '#crdt/errors'
 import type { Rows } from '#crdt/rows'
 import { automerge, type Backend } from './automerge.ts'
-import { type Change, isSavedDocument, parseChange } from './change.ts'
-import { checkRoom } from './limits.ts'
+import { type Change, countSavedOps, isSavedDocument, parseChange, stepsOf } from './change.ts'
+import { checkOps, checkRoom } from './limits.ts'
 
 /** Applies those of `given` that are new, after checking all that Automerge would take badly. */
 export function accept(rows: Rows, key: string, backend: Backend, given: readonly Uint8Array[]): Change[] {
@@ -47,12 +47,11 @@ export function accept(rows: Rows, key: string, backend: Backend, given: readonl
 /** Automerge applies some operations that do not suit their objects, and then cannot load what it saves. */
 function checkShapes(backend: Backend, changes: readonly Change[]): void {
   const types = new Map<string, string>()
-  for (const { bytes } of changes) {
-    for (const op of automerge().decodeChange(bytes).ops) {
-      const { action, obj, key, insert } = op as typeof op & { insert?: boolean }
-      const type = types.get(obj) ?? backend.objInfo(obj).type
-      types.set(obj, type)
-      const suits = type === 'map' ? key !== undefined && !insert : key === undefined && !(insert && action === 'del')
+  for (const change of changes) {
+    for (const { action, object, isNamed, inserts } of stepsOf(change)) {
+      const type = types.get(object) ?? backend.objInfo(object).type
+      types.set(object, type)
+      const suits = type === 'map' ? isNamed && !inserts : !isNamed && !(inserts && action === 'del')
       if (!suits || action === 'makeTable') throw new Error(`its "${action}" does not suit a ${type}`)
     }
   }
@@ -63,11 +62,14 @@ function splitSaved(bytes: Uint8Array): Uint8Array[] {
   if (!isSavedDocument(bytes)) return [bytes]
   const { load, getAllChanges, free } = automerge()
   try {
+    // A few hundred bytes can hold more than there is memory to load.
+    checkOps(countSavedOps(bytes))
     const document = load(bytes)
     const changes = getAllChanges(document)
     free(document)
     return changes
-  } catch {
+  } catch (error) {
+    if (error instanceof Refusal) throw error
     throw new Refusal(
       'invalid',
       'That is not a saved Automerge document, or it is damaged. Send what getChanges() or save() gives.',

@@ -6,6 +6,7 @@ export type Backend = ReturnType<typeof Automerge.getBackend>
 
 export const ROOT = '_root'
 
+const PACKAGE = '@automerge/automerge'
 let loaded: typeof Automerge | undefined
 
 export function isAutomergeLoaded(): boolean {
@@ -14,8 +15,15 @@ export function isAutomergeLoaded(): boolean {
 
 /** Automerge takes 90 ms and 23 MiB to load, so a node without documents never does. */
 export function automerge(): typeof Automerge {
-  loaded ??= createRequire(import.meta.url)('@automerge/automerge') as typeof Automerge
+  loaded ??= createRequire(import.meta.url)(PACKAGE) as typeof Automerge
   return loaded
+}
+
+/** WebAssembly's memory never shrinks, so to give it back the whole module must go. All backends must be closed. */
+export function unloadAutomerge(): void {
+  const { cache, resolve } = createRequire(import.meta.url)
+  delete cache[resolve(PACKAGE)]
+  loaded = undefined
 }
 
 /** The caller must `free` it. */

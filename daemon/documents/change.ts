@@ -3,12 +3,13 @@ import { inflateRawSync } from 'node:zlib'
 import { Refusal } from '#crdt/errors'
 import { MAX_VALUE_BYTES } from '#crdt/value'
 import { formatSize } from '../units.ts'
+import { COLUMN, type Columns, Cursor } from './columns.ts'
 
 const MAGIC = 0x856f4a83
 const CHUNK = { document: 0, change: 1, compressedChange: 2 }
 const HEADER_BYTES = 9
-const ACTION_COLUMN = 0x42
 const HASH_BYTES = 32
+const ACTIONS = ['makeMap', 'set', 'makeList', 'del', 'makeText', 'inc', 'makeTable', 'mark']
 
 export interface Change {
   readonly bytes: Uint8Array
@@ -18,6 +19,15 @@ export interface Change {
   readonly seq: number
   /** Runs of equal operations take a few bytes, so this can be huge for a small change. */
   readonly ops: number
+}
+
+/** What an operation does, and to which object. */
+export interface Step {
+  readonly action: string
+  readonly object: string
+  /** Whether it names a member, as only those of a map do. */
+  readonly isNamed: boolean
+  readonly inserts: boolean
 }
 
 export function isSavedDocument(bytes: Uint8Array): boolean {
@@ -33,28 +43,16 @@ export function parseChange(bytes: Uint8Array): Change {
     )
   }
   try {
-    const chunk = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)
-    const outer = new Cursor(chunk, HEADER_BYTES)
-    const stored = outer.take(outer.number())
-    const type = chunk[HEADER_BYTES - 1]
-    const body =
-      type === CHUNK.compressedChange ? inflateRawSync(stored, { maxOutputLength: 4 * MAX_VALUE_BYTES }) : stored
+    const cursor = cursorOn(bytes)
+    const { type, checksum, body } = readChunk(cursor)
     const hash = createHash('sha256')
       .update(Uint8Array.of(CHUNK.change, ...leb128(body.length)))
       .update(body)
       .digest()
-    const isChange = chunk.readUInt32BE(0) === MAGIC && (type === CHUNK.change || type === CHUNK.compressedChange)
-    if (isChange && outer.at === chunk.length && chunk.readUInt32BE(4) === hash.readUInt32BE(0)) {
-      const inner = new Cursor(body, 0)
-      const deps =
-        inner
-          .take(inner.number() * HASH_BYTES)
-          .toString('hex')
-          .match(/.{64}/g) ?? []
-      const actor = inner.take(inner.number()).toString('hex')
-      const seq = inner.number()
+    if (type !== CHUNK.document && cursor.isDone && checksum === hash.readUInt32BE(0)) {
+      const { deps, actor, seq, columns } = readChange(body)
       if (actor.length <= 256 && seq >= 1 && seq < 2 ** 32) {
-        return { bytes, hash: hash.toString('hex'), deps, actor, seq, ops: countOps(inner) }
+        return { bytes, hash: hash.toString('hex'), deps, actor, seq, ops: columns.length }
       }
     }
   } catch {
@@ -66,54 +64,69 @@ export function parseChange(bytes: Uint8Array): Change {
   )
 }
 
-/** Reads on from the sequence number to the column of actions, which has one entry for each operation. */
-function countOps(cursor: Cursor): number {
-  const skipText = (): unknown => cursor.take(cursor.number())
-  for (const _ of ['first op', 'time']) cursor.number()
-  skipText()
-  for (let actors = cursor.number(); actors > 0; actors--) skipText()
-  const columns: Array<{ spec: number; length: number }> = []
-  for (let count = cursor.number(); count > 0; count--) columns.push({ spec: cursor.number(), length: cursor.number() })
-  let ops = 0
-  for (const { spec, length } of columns) {
-    const column = new Cursor(cursor.take(length), 0)
-    while (spec === ACTION_COLUMN && column.at < length) {
-      // A positive count repeats one value, a negative one lists that many, and zero leads a run of nulls.
-      const count = column.signed()
-      ops += count === 0 ? column.number() : Math.abs(count)
-      for (let values = count > 0 ? 1 : -count; values > 0; values--) column.number()
+/** One at a time. Automerge's decoder builds them all, at some 400 bytes each. */
+export function* stepsOf({ bytes, ops }: Change): Iterable<Step> {
+  const { actor, others, columns } = readChange(readChunk(cursorOn(bytes)).body)
+  const actors = [actor, ...others]
+  const [owners, counters] = [columns.numbers(COLUMN.objectActor), columns.numbers(COLUMN.objectCounter)]
+  const [actions, names] = [columns.numbers(COLUMN.action), columns.texts(COLUMN.name)]
+  const inserts = columns.flags(COLUMN.insert)
+  for (let left = ops; left > 0; left--) {
+    const [owner, counter] = [owners.next().value, counters.next().value]
+    yield {
+      action: ACTIONS[actions.next().value ?? -1] ?? 'unknown action',
+      object: owner === undefined || !counter ? '_root' : `${counter}@${actors[owner]}`,
+      isNamed: names.next().value !== undefined,
+      inserts: inserts.next().value ?? false,
     }
+  }
+}
+
+/** The operations in a saved document and in any changes that follow it, except its deletes. It throws on damage. */
+export function countSavedOps(bytes: Uint8Array): number {
+  let ops = 0
+  for (const cursor = cursorOn(bytes); !cursor.isDone; ) {
+    const { type, body } = readChunk(cursor)
+    ops += (type === CHUNK.document ? readDocument(body) : readChange(body).columns).length
   }
   return ops
 }
 
-class Cursor {
-  constructor(
-    private readonly bytes: Buffer,
-    public at: number,
-  ) {}
+function cursorOn(bytes: Uint8Array): Cursor {
+  return new Cursor(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length))
+}
 
-  number(): number {
-    let value = 0
-    for (let scale = 1, more = true; more; scale *= 128) {
-      const byte = this.bytes.readUInt8(this.at++)
-      value += (byte & 0x7f) * scale
-      more = byte >= 0x80
-    }
-    return value
-  }
+function readChunk(cursor: Cursor): { type: number; checksum: number; body: Buffer } {
+  const header = cursor.take(HEADER_BYTES)
+  const type = header.readUInt8(HEADER_BYTES - 1)
+  if (header.readUInt32BE(0) !== MAGIC || type > CHUNK.compressedChange) throw new RangeError('not a chunk')
+  const stored = cursor.counted()
+  const body =
+    type === CHUNK.compressedChange ? inflateRawSync(stored, { maxOutputLength: 4 * MAX_VALUE_BYTES }) : stored
+  return { type, checksum: header.readUInt32BE(4), body }
+}
 
-  signed(): number {
-    const from = this.at
-    const value = this.number()
-    return this.bytes.readUInt8(this.at - 1) & 0x40 ? value - 128 ** (this.at - from) : value
-  }
+function readChange(body: Buffer): Pick<Change, 'deps' | 'actor' | 'seq'> & { others: string[]; columns: Columns } {
+  const cursor = new Cursor(body)
+  const deps = cursor.list(() => cursor.take(HASH_BYTES).toString('hex'))
+  const actor = cursor.counted().toString('hex')
+  const seq = cursor.number()
+  // Past its first op's number, its time and its message.
+  cursor.number()
+  cursor.number()
+  cursor.counted()
+  const others = cursor.list(() => cursor.counted().toString('hex'))
+  return { deps, actor, seq, others, columns: cursor.columns(cursor.layout()) }
+}
 
-  take(length: number): Buffer {
-    if (!(this.at + length <= this.bytes.length)) throw new RangeError('past the end')
-    this.at += length
-    return this.bytes.subarray(this.at - length, this.at)
-  }
+/** Its table of operations, which follows its actors, its heads and its table of changes. */
+function readDocument(body: Buffer): Columns {
+  const cursor = new Cursor(body)
+  for (let actors = cursor.number(); actors > 0; actors--) cursor.counted()
+  cursor.take(cursor.number() * HASH_BYTES)
+  const [changes, ops] = [cursor.layout(), cursor.layout()]
+  cursor.columns(changes)
+  return cursor.columns(ops)
 }
 
 function leb128(value: number): number[] {

@@ -16,8 +16,8 @@ import { noteSize } from './limits.ts'
 import { OpenDocument } from './open-document.ts'
 import { renderDocument } from './render.ts'
 
-/** Automerge holds a document in a few times the size of its changes. The one in use stays, whatever its size. */
-const CACHE = { documents: 64, bytes: 16 * 2 ** 20 }
+/** The one in use stays, whatever its size. */
+const CACHE = { documents: 64, bytes: 48 * 2 ** 20 }
 
 /** Documents on Automerge, with a bounded cache of the open ones. */
 export class Documents implements DocumentEngine {
@@ -52,6 +52,7 @@ export class Documents implements DocumentEngine {
     // Changes that outlived a delete would come back to life under an equal first change.
     if (!exists) batch.add({ op: 'delete', key })
     if (write.op === 'doc.patch' && !exists) {
+      this.#closeOversized()
       store(batch, key, [creatingChange(write.patch)])
       return
     }
@@ -103,6 +104,7 @@ export class Documents implements DocumentEngine {
       return open
     }
 
+    this.#closeOversized()
     const found = OpenDocument.changesIn(rows, key)
     const fresh = new OpenDocument(
       key,
@@ -114,6 +116,11 @@ export class Documents implements DocumentEngine {
     )
     this.#open.set(key, fresh)
     return fresh
+  }
+
+  /** Before another is opened, since Automerge's memory never shrinks from its peak. */
+  #closeOversized(): void {
+    if (this.#open.calculatedSize >= CACHE.bytes) this.#open.pop()
   }
 
   /** One actor for each origin and each life of the document, so that no sequence number is ever used twice. */

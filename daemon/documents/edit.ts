@@ -3,7 +3,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { DocumentWrite } from '#crdt/document'
 import { quote, Refusal } from '#crdt/errors'
-import { MAX_VALUE_DEPTH } from '#crdt/value'
+import { MAX_VALUE_DEPTH } from '#crdt/json-scanner'
 import { ExactNumber, parseJson, plainNumber, stringifyJson } from '../json.ts'
 import { type Backend, ROOT } from './automerge.ts'
 import { checkRoom } from './limits.ts'

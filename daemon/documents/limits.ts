@@ -6,7 +6,11 @@ const MAX_OPS = 400_000
 
 /** Refuses to let a document grow by `more` operations, if that would be more than a small node can open. */
 export function checkRoom(backend: Backend, more: number): void {
-  if (opsIn(backend) + more <= MAX_OPS) return
+  checkOps(opsIn(backend) + more)
+}
+
+export function checkOps(count: number): void {
+  if (count <= MAX_OPS) return
   throw new Refusal(
     'too_large',
     `A document's history holds at most ${MAX_OPS} operations, of which each character is one. Split it, or keep long text in a register.`,

@@ -8,6 +8,8 @@ import { renderDocument } from './render.ts'
 
 /** How many recent states can be read without loading the document again. */
 const MAX_STATES = 64
+/** Measured, for text. */
+const OP_BYTES = 140
 
 type Found = Array<readonly [CellId, Uint8Array]>
 
@@ -19,7 +21,8 @@ export class OpenDocument {
   backend: Backend
   /** The sum of the checksums of its changes. */
   digest = 0
-  bytes = 0
+  #changeBytes = 0
+  #ops = 0
   /** For each actor, by its cells' prefix, its last cell that we have. */
   readonly #last = new Map<string, CellId>()
   readonly #heads = new Map<number, string[]>()
@@ -39,6 +42,11 @@ export class OpenDocument {
       const change = changeIn(intact(id, row).cell)
       return change ? [[id, change] as const] : []
     })
+  }
+
+  /** About how much memory it takes. */
+  get bytes(): number {
+    return this.#changeBytes + OP_BYTES * this.#ops
   }
 
   remembers(digest: number): boolean {
@@ -77,8 +85,9 @@ export class OpenDocument {
     for (const [id, change] of found) {
       if (id > (this.#last.get(actorPrefix(id)) ?? '')) this.#last.set(actorPrefix(id), id)
       this.digest += checksumOf(change)
-      this.bytes += change.length
+      this.#changeBytes += change.length
     }
+    this.#ops = this.backend.stats().numOps
     this.#heads.set(this.digest, this.backend.getHeads())
     const [oldest = this.digest] = this.#heads.keys()
     if (this.#heads.size > MAX_STATES) this.#heads.delete(oldest)

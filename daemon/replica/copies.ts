@@ -48,7 +48,7 @@ export class Copies {
   }
 
   /** Resolves to how many nodes, this one included, bear out `claim`: `wanted`, or fewer at the timeout. */
-  async gather(claim: Claim, wanted: number, timeoutMs: number): Promise<number> {
+  async gather(claim: Claim, wanted: number, timeoutMs: number, signal?: AbortSignal): Promise<number> {
     const holders = new Set([this.self.id])
     const tell = (node: string): void => {
       holders.add(node)
@@ -64,8 +64,12 @@ export class Copies {
         tell,
       )
       // The write stands whatever happens here, so being overloaded only ends the wait.
-      const waited = this.waiters.until(() => holders.size >= wanted, Math.min(roundMs, deadline - this.clock.now()))
-      if ((await waited.catch(() => undefined)) === undefined) break
+      const waited = this.waiters.until(
+        () => holders.size >= wanted,
+        Math.min(roundMs, deadline - this.clock.now()),
+        signal,
+      )
+      if ((await waited.catch(() => undefined)) === undefined || signal?.aborted) break
       roundMs = Math.min(ROUND_MS.most, roundMs * 2)
       hops = Math.min(MAX_HOPS, hops + 1)
     }

@@ -12,9 +12,17 @@ export interface Safety {
 }
 
 /** Answers "is my data safe, and am I caught up?", waiting up to `timeoutMs` for yes. */
-export async function waitUntilSafe(replica: Replica, asked: number | undefined, timeoutMs: number): Promise<Safety> {
+export async function waitUntilSafe(
+  replica: Replica,
+  asked: number | undefined,
+  timeoutMs: number,
+  signal?: AbortSignal,
+): Promise<Safety> {
   const wanted = asked ?? (replica.hasPeers ? 2 : 1)
-  const [copies, caughtUp] = await Promise.all([copiesOfAll(replica, wanted, timeoutMs), catchUp(replica, timeoutMs)])
+  const [copies, caughtUp] = await Promise.all([
+    copiesOfAll(replica, wanted, timeoutMs, signal),
+    catchUp(replica, timeoutMs, signal),
+  ])
   return { copies, wanted, caughtUp, neighbours: replica.mesh.neighbourhood.links.size }
 }
 
@@ -35,15 +43,20 @@ export async function drain(replica: Replica, timeoutMs: number): Promise<void> 
   )
 }
 
-function copiesOfAll({ mesh, store, self }: Replica, wanted: number, timeoutMs: number): Promise<number> {
-  return mesh.copies.gather({ dots: store.vector.clone(), buckets: self.scope }, wanted, timeoutMs)
+function copiesOfAll(
+  { mesh, store, self }: Replica,
+  wanted: number,
+  timeoutMs: number,
+  signal?: AbortSignal,
+): Promise<number> {
+  return mesh.copies.gather({ dots: store.vector.clone(), buckets: self.scope }, wanted, timeoutMs, signal)
 }
 
-async function catchUp(replica: Replica, timeoutMs: number): Promise<boolean> {
+async function catchUp(replica: Replica, timeoutMs: number, signal: AbortSignal | undefined): Promise<boolean> {
   const { mesh, store, env } = replica
   const deadline = env.clock.now() + timeoutMs
   const until = (condition: () => boolean): Promise<boolean> =>
-    mesh.waiters.until(condition, deadline - env.clock.now())
+    mesh.waiters.until(condition, deadline - env.clock.now(), signal)
   if (!replica.hasPeers) return true
   if (!(await until(() => mesh.cloudlet?.status.connected ?? true))) return false
   while (await until(() => mesh.neighbourhood.links.size > 0)) {

@@ -8,8 +8,8 @@ import type { LogStorage } from './storage.ts'
 
 /** A segment is the unit of reading and of collection. */
 const SEGMENT_BYTES = 2 ** 20
-/** Checkpointed segments kept in memory: about one for each feed that is catching a peer up. */
-const CACHED_SEGMENTS = 3
+/** Checkpointed segments kept in memory: about one for each feed that is catching a peer up. The last stays at any size. */
+const CACHE = { segments: 3, bytes: 8 * 2 ** 20 }
 
 interface Segment {
   readonly start: number
@@ -185,7 +185,8 @@ export class Log implements LogView {
   #cache(segment: Segment): void {
     this.#cached.add(segment)
     for (const oldest of this.#cached) {
-      if (this.#cached.size <= CACHED_SEGMENTS) break
+      const bytes = [...this.#cached].reduce((sum, cached) => sum + cached.bytes, 0)
+      if (oldest === segment || (this.#cached.size <= CACHE.segments && bytes <= CACHE.bytes)) break
       oldest.entries = undefined
       this.#cached.delete(oldest)
     }

@@ -3,8 +3,7 @@ import { Reader } from '#crdt/read'
 import type { Attempt } from '#crdt/receipt'
 import { bucketOf, holds, type Scope } from '#crdt/scope'
 import { isStamped } from '#crdt/stamps'
-import { valueBytes } from '#crdt/value'
-import type { Write } from '#crdt/write'
+import { bytesOf, type Write } from '#crdt/write'
 import type { Contact, Member } from '#overlay/messages'
 import { FAST_RTT_MS } from '#overlay/proximity'
 import type { Traffic } from './channel.ts'
@@ -127,8 +126,7 @@ export class Replica {
   async write(writes: readonly Write[], attempt?: Attempt): Promise<Committed> {
     this.checkOpen()
     if (this.self.scope) this.checkHeld(writes.map(({ key }) => key))
-    const bytes = writes.reduce((sum, write) => sum + 64 + ('value' in write ? valueBytes(write.value) : 0), 0)
-    return this.writer.commit({ bytes }, (batch) => batch.addAll(writes, attempt))
+    return this.writer.commit({ bytes: bytesOf(writes) }, (batch) => batch.addAll(writes, attempt))
   }
 
   /** Reads outside any session. All that `look` reads comes from one causal cut. */

@@ -31,13 +31,13 @@ export class Sessions {
   }
 
   /** Waits until this node has the session's past, and returns how long that took. */
-  async attach(past: readonly Dot[], timeoutMs: number): Promise<number> {
+  async attach(past: readonly Dot[], timeoutMs: number, signal?: AbortSignal): Promise<number> {
     const { vector } = this.store
     const isHere = (): boolean => past.every((dot) => vector.covers(dot))
     if (isHere()) return 0
     const startedAt = this.clock.now()
     this.onWait()
-    if (await this.waiters.until(isHere, timeoutMs)) return this.clock.now() - startedAt
+    if (await this.waiters.until(isHere, timeoutMs, signal)) return this.clock.now() - startedAt
 
     const missing = past
       .filter((dot) => !vector.covers(dot))

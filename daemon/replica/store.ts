@@ -47,6 +47,7 @@ export class Store implements Rows {
   /** The changes that a checkpoint is saving. */
   #saving: UnsavedRows | undefined
   #recentBytes = 0
+  #savingBytes = 0
 
   constructor(
     private readonly env: Pick<Environment, 'storage' | 'clock'>,
@@ -78,6 +79,11 @@ export class Store implements Rows {
 
   get unsavedBytes(): number {
     return this.#recentBytes
+  }
+
+  /** With those that a checkpoint is saving. */
+  get heldBytes(): number {
+    return this.#recentBytes + this.#savingBytes
   }
 
   isUnsaved(id: CellId): boolean {
@@ -147,8 +153,9 @@ export class Store implements Rows {
       givenUp: this.givenUp.clone(),
       scope: this.scope,
     }
-    const [layer, saving, savingBytes] = [this.#recent, this.#unsaved, this.#recentBytes]
+    const [layer, saving] = [this.#recent, this.#unsaved]
     this.#saving = saving
+    this.#savingBytes = this.#recentBytes
     this.#beginLayer(layer)
     this.dirtySince = undefined
     try {
@@ -158,12 +165,13 @@ export class Store implements Rows {
         layer.absorb(this.#recent)
         this.#recent = layer
         this.#unsaved = saving
-        this.#recentBytes += savingBytes
+        this.#recentBytes += this.#savingBytes
         this.dirtySince = this.env.clock.now()
       }
       throw error
     } finally {
       this.#saving = undefined
+      this.#savingBytes = 0
     }
     this.#recent.base = cells
     this.log.checkpointedUpTo(checkpoint.position)

@@ -13,19 +13,23 @@ export class Waiters {
     return this.#waiting.size
   }
 
-  /** Resolves to whether `condition` came to hold in time. */
-  until(condition: () => boolean, timeoutMs: number): Promise<boolean> {
+  /** Resolves to whether `condition` came to hold in time, and before `signal` aborted. */
+  until(condition: () => boolean, timeoutMs: number, signal?: AbortSignal): Promise<boolean> {
     if (condition()) return Promise.resolve(true)
+    if (signal?.aborted) return Promise.resolve(false)
     if (this.size >= MAX_WAITERS) {
       return Promise.reject(new Refusal('overloaded', 'Too many requests are waiting on this node. Retry shortly.'))
     }
     return new Promise((resolve) => {
       const finish = (met: boolean): void => {
         cancel()
+        signal?.removeEventListener('abort', giveUp)
         this.#waiting.delete(condition)
         resolve(met)
       }
-      const cancel = this.clock.after(Math.max(0, timeoutMs), () => finish(condition()))
+      const giveUp = (): void => finish(condition())
+      const cancel = this.clock.after(Math.max(0, timeoutMs), giveUp)
+      signal?.addEventListener('abort', giveUp)
       this.#waiting.set(condition, finish)
     })
   }

@@ -1,4 +1,5 @@
 import { closeSync, existsSync, openSync, readSync } from 'node:fs'
+import { Readable } from 'node:stream'
 import { NOTHING } from '#crdt/vector'
 import { Malformed } from '#overlay/shape'
 import { Failure } from '../failure.ts'
@@ -13,16 +14,13 @@ import { readRecords, toRecord } from './records.ts'
 /** A backup is this line, a record with the manifest, and a diff from nothing. */
 const MAGIC = Buffer.from('coppice backup\n')
 
-export async function makeBackup({ cells }: DiskStorage, manifest: Manifest): Promise<AsyncIterable<Uint8Array>> {
+export async function makeBackup({ cells }: DiskStorage, manifest: Manifest): Promise<Readable> {
   const spool = await cells.spool({ base: NOTHING })
-  return (async function* () {
-    try {
-      yield Buffer.concat([MAGIC, toRecord(Buffer.from(JSON.stringify(manifest)))])
-      yield* spool.chunks()
-    } finally {
-      spool.discard()
-    }
-  })()
+  async function* chunks(): AsyncIterable<Uint8Array> {
+    yield Buffer.concat([MAGIC, toRecord(Buffer.from(JSON.stringify(manifest)))])
+    yield* spool.chunks()
+  }
+  return Readable.from(chunks(), { highWaterMark: 1 }).once('close', () => spool.discard())
 }
 
 /** Makes a new node of the backup's cluster in `path`. It has its own identity, as the original may still run. */

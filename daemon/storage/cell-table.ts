@@ -4,6 +4,7 @@ import { Refusal } from '#crdt/errors'
 import { DAMAGED, EMPTY, type Row, type Rows } from '#crdt/rows'
 import { bytes, decode, encode, int, optional, struct, type TypeOf, text } from '#overlay/shape'
 import { type Database, openDatabase, type Statement } from '../compat.ts'
+import { notePassing } from '../memory.ts'
 import { type Checkpoint, checkpoint, FIRST_CHECKPOINT } from '../replica/checkpoint.ts'
 import { marksOf, row } from '../replica/row-format.ts'
 import { MARKS, type Mark } from '../replica/storage.ts'
@@ -126,6 +127,7 @@ export class CellTable implements Rows {
 
   put(stored: StoredRow): void {
     const { id, data } = stored
+    notePassing(data?.length ?? 0)
     if (data) this.#statement(UPSERT).run(id, ...MARKS.map((mark) => stored[mark] ?? null), checksum(id, data), data)
     else this.#statement('DELETE FROM cells WHERE id = ?').run(id)
   }
@@ -195,6 +197,7 @@ export class CellTable implements Rows {
   #decode(id: CellId, crc: number, data: Uint8Array): Row {
     // Damage to a record's header can change even the types of its columns.
     if (typeof id === 'string' && data instanceof Uint8Array && checksum(id, data) === crc) {
+      notePassing(data.length)
       return decode(row, Buffer.from(data.buffer, data.byteOffset, data.length))
     }
     this.onDamage(String(id))

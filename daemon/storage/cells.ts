@@ -6,19 +6,20 @@ import type { CellId } from '#crdt/cell-id'
 import type { Want } from '#crdt/diff'
 import { Refusal } from '#crdt/errors'
 import type { Row } from '#crdt/rows'
-import { decode, encode, list } from '#overlay/shape'
+import { decode, encode, encodeBriefly, list } from '#overlay/shape'
+import { notePassing } from '../memory.ts'
 import { type Checkpoint, checkpoint } from '../replica/checkpoint.ts'
 import { want } from '../replica/diff-format.ts'
 import { type Rewrite, rewrite } from '../replica/rewrite.ts'
 import type { CellStorage, Mark, Spool, Stage } from '../replica/storage.ts'
 import type { UnsavedRows } from '../replica/unsaved-rows.ts'
-import { CellTable, storedRow, toStored } from './cell-table.ts'
+import { CellTable, type StoredRow, storedRow, toStored } from './cell-table.ts'
 import { explain } from './disk.ts'
 import type { CellReport } from './inspect.ts'
 import { JobRunner } from './job-runner.ts'
 
-/** Rows are encoded this many at a time, with requests served in between. */
-const SLICE_ROWS = 1024
+/** Rows are encoded up to either size at a time, with requests served in between. */
+const SLICE = { rows: 1024, bytes: 2 ** 20 }
 
 /** The cells in SQLite. The event loop only reads them; all writing, and all long reading, is done by threads. */
 export class SqliteCells implements CellStorage {
@@ -61,12 +62,9 @@ export class SqliteCells implements CellStorage {
 
   async flush(changes: UnsavedRows, next: Checkpoint, timeMs: number): Promise<void> {
     const { packed, others } = changes.split()
-    // In order of id, neighbours in the index share their page writes.
-    const ids = [...others.keys()].sort()
     const slices: Uint8Array[] = []
-    for (let from = 0; from < ids.length; from += SLICE_ROWS) {
-      const rows = ids.slice(from, from + SLICE_ROWS).map((id) => toStored(id, others.get(id) as Row, timeMs))
-      slices.push(own(encode(list(storedRow), rows)))
+    for (const rows of inSlices(others, timeMs)) {
+      slices.push(own(encodeBriefly(list(storedRow), rows)))
       await nextTurn()
     }
     const bytes = own(packed.bytes)
@@ -204,6 +202,22 @@ export class SqliteCells implements CellStorage {
   #transferPath(): string {
     return join(this.transferDirectory, `${++this.#transfers}.diff`)
   }
+}
+
+/** In order of id, so that neighbours in the index share their page writes. */
+function* inSlices(rows: ReadonlyMap<CellId, Row>, timeMs: number): Iterable<StoredRow[]> {
+  let slice: StoredRow[] = []
+  let bytes = 0
+  for (const id of [...rows.keys()].sort()) {
+    const stored = toStored(id, rows.get(id) as Row, timeMs)
+    bytes += stored.data?.length ?? 0
+    if (slice.push(stored) < SLICE.rows && bytes < SLICE.bytes) continue
+    notePassing(bytes)
+    yield slice
+    slice = []
+    bytes = 0
+  }
+  if (slice.length > 0) yield slice
 }
 
 /** The encoder's output is a view of a larger buffer, all of which a thread would be sent. */

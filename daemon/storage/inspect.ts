@@ -1,10 +1,10 @@
-import { createHash } from 'node:crypto'
+import { createHash, type Hash } from 'node:crypto'
 import { isHead, keyOf } from '#crdt/cell-id'
 import { quote, Refusal } from '#crdt/errors'
 import { Reader } from '#crdt/read'
-import { DAMAGED } from '#crdt/rows'
+import { DAMAGED, type Row } from '#crdt/rows'
 import { Documents } from '../documents/documents.ts'
-import { entryJson } from '../entry-json.ts'
+import { entryParts, inPieces } from '../entry-json.ts'
 import type { CellTable } from './cell-table.ts'
 import { isCorruption } from './disk.ts'
 
@@ -21,16 +21,15 @@ export interface CellReport {
 export function inspectCells(table: CellTable): CellReport {
   const problems = structuralProblems(table)
   const hash = createHash('sha256')
-  const reader = new Reader(table, Date.now(), new Documents(undefined))
+  const [timeMs, documents] = [Date.now(), new Documents(undefined)]
+  const newReader = (): Reader => new Reader(table, timeMs, documents)
   let keys = 0
   for (const [id, row] of table.scan('')) {
     if (row === DAMAGED) {
       if (problems.length < MAX_PROBLEMS) problems.push(`a cell of ${quote(keyOf(id))} fails its checksum`)
     } else if (isHead(id)) {
       try {
-        const entry = reader.entry(keyOf(id), row)
-        if (entry) hash.update(`${entryJson(entry)}\n`)
-        if (entry) keys++
+        if (hashEntry(hash, newReader, keyOf(id), row)) keys++
       } catch (error) {
         // A damaged field of this key, which the scan has reported on its way here.
         if (!(error instanceof Refusal)) throw error
@@ -38,6 +37,18 @@ export function inspectCells(table: CellTable): CellReport {
     }
   }
   return { keys, digest: hash.digest('hex'), problems }
+}
+
+/** Says whether the key shows anything. A set or map that is too large for one read goes page by page. */
+function hashEntry(hash: Hash, newReader: () => Reader, key: string, head: Row): boolean {
+  for (let after: string | undefined; ; ) {
+    const entry = newReader().entry(key, head, { after })
+    if (!entry) return false
+    for (const piece of inPieces(entryParts(entry), 65_536)) hash.update(piece)
+    hash.update('\n')
+    if (typeof entry.next !== 'string') return true
+    after = entry.next
+  }
 }
 
 function structuralProblems(table: CellTable): string[] {

@@ -1,3 +1,4 @@
+import { notePassing } from '../memory.ts'
 /** The work on the database that takes too long for the event loop. It runs in a worker thread. */
 
 import { closeSync, openSync, writeFileSync } from 'node:fs'
@@ -24,7 +25,10 @@ export const jobs = {
   flush({ table }: JobContext, packed: PackedRows, slices: readonly Uint8Array[], encodedCheckpoint: Uint8Array): void {
     table.transaction('IMMEDIATE', () => {
       table.putPacked(packed)
-      for (const slice of slices) for (const row of decode(list(storedRow), Buffer.from(slice.buffer))) table.put(row)
+      for (const slice of slices) {
+        notePassing(slice.length)
+        for (const row of decode(list(storedRow), Buffer.from(slice.buffer))) table.put(row)
+      }
       table.putCheckpoint(encodedCheckpoint)
       const [[free, total] = [0, 0]] = table.query<[number, number]>(
         'SELECT * FROM pragma_freelist_count, pragma_page_count',

@@ -1,11 +1,13 @@
 import { closeSync, fstatSync, openSync, readSync } from 'node:fs'
 import { crc32 } from 'node:zlib'
 import { Malformed } from '#overlay/shape'
+import { notePassing } from '../memory.ts'
 
 /** Log segments, diffs and backups are all runs of records: length, its CRC-32, the content's CRC-32, content. */
 const HEADER_BYTES = 12
 
 export function toRecord(content: Uint8Array): Buffer {
+  notePassing(content.length)
   const record = Buffer.allocUnsafe(HEADER_BYTES + content.length)
   record.writeUInt32BE(content.length, 0)
   record.writeUInt32BE(crc32(record.subarray(0, 4)), 4)
@@ -29,6 +31,7 @@ export class BadRecord extends Malformed {
 export function* readRecords(path: string, offset = 0, onProgress?: (offset: number) => void): Iterable<Buffer> {
   const fd = openSync(path, 'r')
   const read = (at: number, length: number): Buffer => {
+    notePassing(length)
     const buffer = Buffer.allocUnsafe(length)
     return buffer.subarray(0, readSync(fd, buffer, 0, length, at))
   }

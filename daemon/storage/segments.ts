@@ -15,7 +15,7 @@ import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { Refusal } from '#crdt/errors'
 import { type Entry, entry } from '#overlay/entry'
-import { decode, encode, list, Malformed, Nicknames } from '#overlay/shape'
+import { decode, encodeBriefly, list, Malformed, Nicknames } from '#overlay/shape'
 import { errorCode } from '../failure.ts'
 import type { LogStorage } from '../replica/storage.ts'
 import { explain, syncPath } from './disk.ts'
@@ -70,7 +70,7 @@ export class SegmentFiles implements LogStorage {
   }
 
   async append(start: number, entries: readonly Entry[], essential = false): Promise<void> {
-    const record = toRecord(encode(group, entries, new Nicknames()))
+    const record = toRecord(encodeBriefly(group, entries, new Nicknames()))
     try {
       await this.#append(start, record)
       if (!essential) this.#reserve.refill()

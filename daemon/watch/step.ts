@@ -1,9 +1,10 @@
 import { isLive } from '#crdt/cell'
 import { type CellId, FIELD, isReceipt, keyOf, kindOf, nameOf } from '#crdt/cell-id'
+import { Refusal } from '#crdt/errors'
 import type { Operation } from '#crdt/operation'
 import type { Reader } from '#crdt/read'
 import type { Value } from '#crdt/value'
-import { entryJson } from '../entry-json.ts'
+import { arrayParts, entryParts, type Parts, type ShownEntry, valueParts } from '../entry-json.ts'
 
 /** The keys that changed together. For each, its cells that did, or `undefined` if that may be any. */
 export type Step = Map<string, Set<CellId> | undefined>
@@ -23,7 +24,7 @@ export function stepOf(operations: Iterable<Operation>): Step {
 
 /** The data of a `change` event, in the making. */
 export class ChangeData {
-  readonly #entries: string[] = []
+  readonly #entries: ShownEntry[] = []
   readonly #deleted: string[] = []
 
   constructor(private readonly reader: Reader) {}
@@ -32,19 +33,30 @@ export class ChangeData {
     return this.#entries.length + this.#deleted.length
   }
 
-  get json(): string {
-    return `{"entries":[${this.#entries}],"deleted":${JSON.stringify(this.#deleted)}}`
+  /** About how much memory it holds. */
+  get bytes(): number {
+    return this.reader.bytes
+  }
+
+  /** Its JSON. */
+  *parts(): Parts {
+    yield* arrayParts('{"entries":', this.#entries, entryParts)
+    yield* arrayParts(',"deleted":', this.#deleted, valueParts, '}')
   }
 
   /** Adds the present state of `key`. With `cells`, only those of a set or map, if that tells the whole story. */
   add(key: string, cells?: ReadonlySet<CellId>, reportAbsence = true): void {
-    const delta = cells && this.#delta(key, [...cells])
-    const entry = delta ? undefined : this.reader.get(key)
-    if (delta || entry) this.#entries.push(entry ? entryJson(entry) : (delta ?? ''))
-    else if (reportAbsence) this.#deleted.push(key)
+    if (this.reader.isFull) throw new Refusal('too_large', 'These changes are too large for one event.')
+    const entry = (cells && this.#delta(key, [...cells])) ?? this.reader.get(key)
+    if (entry) {
+      this.#entries.push(entry)
+    } else if (reportAbsence) {
+      this.reader.count(key.length)
+      this.#deleted.push(key)
+    }
   }
 
-  #delta(key: string, cells: readonly CellId[]): string | undefined {
+  #delta(key: string, cells: readonly CellId[]): ShownEntry | undefined {
     const { reader } = this
     const [type, ...hidden] = reader.look(key)
     const kind = type === 'set' ? FIELD.member : type === 'map' ? FIELD.mapField : undefined
@@ -57,6 +69,7 @@ export class ChangeData {
         return entry?.type === 'map' ? entry.value : []
       })
     const part = type === 'set' ? ({ type, value: names(true) } as const) : ({ type: 'map', value: fields() } as const)
-    return `${entryJson({ key, ...part, conflicts: [] }).slice(0, -1)},"delta":true,"removed":${JSON.stringify(names(false))}}`
+    for (const id of cells) reader.count(id.length)
+    return { key, ...part, conflicts: [], removed: names(false) }
   }
 }

@@ -7,6 +7,7 @@ import { knownPast } from '#crdt/stamps'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
 import { operationOf } from '#overlay/entry'
 import { nextTurn } from '../replica/environment.ts'
+import { DirtyKeys } from './dirty-keys.ts'
 import type { Bookmark } from './id.ts'
 import { ChangeData, type Step, stepOf } from './step.ts'
 import type { Watches } from './watches.ts'
@@ -14,21 +15,21 @@ import type { Watches } from './watches.ts'
 const PAGE = { rows: 1000, bytes: 2 ** 20 }
 /** The keys that changed during a catch-up go in one event up to this size, so that no batch is split. */
 const LAST_PAGE = { keys: 10_000, bytes: 16 * 2 ** 20 }
-/** A watcher is dropped beyond either. It can resume from the last event that it got. */
-const BEHIND = { bytes: 8 * 2 ** 20, keys: 200_000 }
+/** A watcher is dropped beyond this, or with too many dirty keys. It can resume from the last event that it got. */
+const BEHIND_BYTES = 8 * 2 ** 20
 
 export interface WatchEvent {
   /** `idle` only refreshes the id. */
   readonly type: 'reset' | 'change' | 'ready' | 'idle'
   readonly id: string
-  readonly data: string
+  readonly change?: ChangeData | undefined
 }
 
 /** Where a watcher's events go. */
 export interface Outlet {
   readonly unsentBytes: number
   send(event: WatchEvent): void
-  /** Resolves when it has room for more, or has closed. */
+  /** Resolves when there is room for one more page, or it has closed. */
   drained(): Promise<void>
   /** After what was sent. */
   end(): void
@@ -50,7 +51,7 @@ export class Watcher {
   /** Where to resume from until the next `ready`. */
   #bookmark: Bookmark | undefined
   /** While it is catching up: the keys still to be sent, beside those that the walk finds. */
-  #dirty: Set<string> | undefined
+  #dirty: DirtyKeys | undefined
   /** While it is catching up: what it has been told all of. Without it, the walk sends everything. */
   #covered: ReadonlyVector | undefined
   /** Rises to abandon the catch-up in progress. */
@@ -67,15 +68,17 @@ export class Watcher {
   start(): void {
     const { bookmark, prefix } = this.request
     const { store } = this.watches.replica
-    this.#dirty = new Set()
+    const dirty = new DirtyKeys(this.watches.dirtyTotal)
+    this.#dirty = dirty
     const expired = bookmark ? store.expiringBetween(bookmark.timeMs, this.watches.timeMs) : []
-    if (bookmark?.view !== this.watches.bookmark(prefix).view || expired.length > BEHIND.keys / 2) {
+    this.#note(expired.map(keyOf))
+    if (bookmark?.view !== this.watches.bookmark(prefix).view || dirty.fullness > 0.5) {
+      dirty.clear()
       this.#begin(undefined, undefined)
       return
     }
     this.#bookmark = bookmark
     this.#covered = knownPast(store.stamps, bookmark.covered)
-    this.changed(new Map(expired.map((id) => [keyOf(id), undefined])))
     const exact = bookmark.jumps === store.jumps && store.log.fingerprintAt(bookmark.position) === bookmark.fingerprint
     this.#begin(this.#covered, exact ? bookmark.position : undefined)
   }
@@ -83,7 +86,7 @@ export class Watcher {
   /** A diff has been merged. Before it, the node had `covered`, at `bookmark`. */
   jumped(covered: ReadonlyVector, bookmark: Bookmark): void {
     if (!this.#dirty) {
-      this.#dirty = new Set()
+      this.#dirty = new DirtyKeys(this.watches.dirtyTotal)
       this.#covered = covered
       this.#bookmark = bookmark
     }
@@ -92,18 +95,23 @@ export class Watcher {
 
   changed(step: Step): void {
     if (!this.#dirty) return
-    for (const key of step.keys()) if (key.startsWith(this.request.prefix)) this.#dirty.add(key)
-    if (this.#dirty.size > BEHIND.keys) this.watches.drop(this)
+    this.#note(step.keys())
+    if (this.#dirty.fullness > 1) this.watches.drop(this)
   }
 
   send(event: WatchEvent): void {
-    if (this.outlet.unsentBytes > BEHIND.bytes) this.watches.drop(this)
+    if (this.outlet.unsentBytes > BEHIND_BYTES) this.watches.drop(this)
     else this.outlet.send(event)
   }
 
   end(): void {
     this.#generation++
+    this.#dirty?.clear()
     this.outlet.end()
+  }
+
+  #note(keys: Iterable<string>): void {
+    for (const key of keys) if (key.startsWith(this.request.prefix)) this.#dirty?.add(key)
   }
 
   #begin(covered: ReadonlyVector | undefined, position: number | undefined): void {
@@ -115,8 +123,8 @@ export class Watcher {
   async #run(steps: Iterator<void>, generation: number): Promise<void> {
     try {
       do {
-        await this.outlet.drained()
         await nextTurn(this.watches.replica.env.clock)
+        await this.outlet.drained()
       } while (generation === this.#generation && !steps.next().done)
     } catch (error) {
       if (!(error instanceof Refusal)) throw error
@@ -133,12 +141,12 @@ export class Watcher {
       if (!isTellable()) {
         this.#covered = this.#bookmark = undefined
         this.#dirty?.clear()
-        this.#emit('reset', '{}')
+        this.#emit('reset')
         yield* this.#walk()
       }
     }
 
-    const dirty = this.#dirty ?? new Set()
+    const dirty = this.#dirty ?? new Set<string>()
     for (;;) {
       const reader = this.#reader()
       const change = new ChangeData(reader)
@@ -148,13 +156,13 @@ export class Watcher {
         dirty.delete(key)
       }
       if (dirty.size === 0 && this.#bookmark) this.#bookmark = this.watches.bookmark(this.request.prefix)
-      if (change.size > 0) this.#emit('change', change.json)
+      if (change.size > 0) this.#emit('change', change)
       if (dirty.size === 0) break
       yield
     }
     this.#dirty = undefined
     this.#bookmark = this.watches.bookmark(this.request.prefix)
-    this.#emit('ready', '{}')
+    this.#emit('ready')
     this.watches.join(this)
   }
 
@@ -163,8 +171,8 @@ export class Watcher {
     const { log } = this.watches.replica.store
     for (let position = from, end = log.end; position < end; position++) {
       const entry = log.at(position)
-      if (!entry || (this.#dirty?.size ?? 0) > BEHIND.keys / 2) return false
-      if (entry.kind === 'operation') this.changed(stepOf([operationOf(entry)]))
+      if (!entry || (this.#dirty?.fullness ?? 0) > 0.5) return false
+      if (entry.kind === 'operation') this.#note(stepOf([operationOf(entry)]).keys())
       if (position % PAGE.rows === PAGE.rows - 1) yield
     }
     return true
@@ -187,7 +195,7 @@ export class Watcher {
         change.add(keyOf(id), undefined, covered !== undefined)
         this.#dirty?.delete(keyOf(id))
       }
-      if (change.size > 0) this.#emit('change', change.json)
+      if (change.size > 0) this.#emit('change', change)
       if (more) yield
     }
   }
@@ -196,9 +204,9 @@ export class Watcher {
     return this.watches.replica.sessions.reader(this.seen, this.watches.timeMs)
   }
 
-  #emit(type: WatchEvent['type'], data: string): void {
+  #emit(type: WatchEvent['type'], change?: ChangeData): void {
     const { id, seen } = this.watches.identify(this.seen, this.#bookmark)
     this.seen = seen
-    this.outlet.send({ type, id, data })
+    this.outlet.send({ type, id, change })
   }
 }

@@ -29,6 +29,8 @@ interface Topic {
 
 /** Tells watchers of each commit. It never waits for one: a watcher that falls behind is dropped. */
 export class Watches {
+  /** What the dirty keys of all watchers take. */
+  readonly dirtyTotal = { bytes: 0 }
   readonly #all = new Set<Watcher>()
   readonly #topics = new Map<string, Topic>()
   /** Where the node stood when the watchers were last told. Kept only while there are any. */
@@ -162,10 +164,10 @@ export class Watches {
         for (const [key, cells] of keys) change.add(key, topic.deltas ? cells : undefined)
         const { id, seen } = this.identify(topic.seen, { ...this.bookmark(topic.prefix), ...at })
         topic.seen = seen
-        const event = { type: 'change', id, data: change.json } as const
+        const event = { type: 'change', id, change } as const
         for (const watcher of topic.watchers) watcher.send(event)
       } catch (error) {
-        // A damaged cell. The watchers go on at another node.
+        // A damaged cell, or more than one event can hold. The watchers resume: at another node, or page by page.
         if (!(error instanceof Refusal)) throw error
         for (const watcher of topic.watchers) this.drop(watcher)
       }
@@ -191,7 +193,7 @@ export class Watches {
     this.#keepAliveAt = env.clock.now() + KEEP_ALIVE_MS
     // A fresh id, so that the watcher of a quiet prefix does not fall behind the log's retention.
     for (const { prefix, seen, watchers } of this.#topics.values()) {
-      const event = { type: 'idle', id: this.identify(seen, this.bookmark(prefix)).id, data: '' } as const
+      const event = { type: 'idle', id: this.identify(seen, this.bookmark(prefix)).id } as const
       for (const watcher of watchers) watcher.send(event)
     }
   }

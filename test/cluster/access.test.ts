@@ -1,8 +1,7 @@
 import { execFileSync } from 'node:child_process'
 import { readdirSync, readFileSync, statSync } from 'node:fs'
-import { connect as connectSocket } from 'node:net'
 import { join } from 'node:path'
-import { beforeAll, describe, expect, onTestFinished, test } from 'vitest'
+import { beforeAll, describe, expect, test } from 'vitest'
 import { routes } from '#daemon/api/server'
 import { formatInvite, parseInvite } from '#daemon/network/invite'
 import { clusterForFile, clusterForTest } from './fixtures.ts'
@@ -133,21 +132,6 @@ describe('on an open node and a guarded one', () => {
     await until('it is drawn', async () =>
       /^\S.*root.*\n└── \S/.test((await cluster.cli(['peers', '--tree', '--dir', open.dir])).stdout),
     )
-  })
-
-  test('large requests beyond the budget are turned away, and small ones go on', async () => {
-    const { port } = new URL(open.api)
-    const replies: string[] = []
-    for (let i = 0; i < 20; i++) {
-      const socket = connectSocket(Number(port), '127.0.0.1').on('error', () => {})
-      onTestFinished(() => void socket.destroy())
-      socket.once('data', (chunk) => replies.push(String(chunk).slice(9, 12)))
-      socket.write(
-        `PUT /v1/kv/never HTTP/1.1\r\nHost: localhost\r\nContent-Length: ${2 ** 22}\r\n\r\n${'x'.repeat(2 ** 22 - 1)}`,
-      )
-    }
-    await until('some are refused', () => replies.includes('429'))
-    expect([(await open.put('small', 1)).status, await open.get('never')]).toEqual([200, undefined])
   })
 })
 

@@ -217,3 +217,14 @@ describe('a write', () => {
     expect(site.get('set')).toBeUndefined()
   })
 })
+
+test('the deletes of one batch are bounded together, and a refused batch deletes nothing', () => {
+  const site = new Site('a')
+  const member = (index: number) => String(index).padEnd(16_000)
+  for (const key of ['s', 't']) {
+    site.write(Array.from({ length: 800 }, (_, index) => ({ op: 'set.add', key, member: member(index) })))
+  }
+  const deletes = ['s', 't'].map((key) => ({ op: 'delete', key }) as const)
+  expect(site.write(deletes)).toBeUndefined()
+  expect(deletes.map((each) => site.write([each])?.operation.edits.length)).toEqual([1, 1])
+})

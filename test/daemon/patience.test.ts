@@ -4,6 +4,7 @@ import { type AddressInfo, connect as connectSocket } from 'node:net'
 import { afterEach, expect, onTestFinished, test, vi } from 'vitest'
 import { formatToken } from '#crdt/token'
 import { readBody } from '#daemon/api/body'
+import { Budget, Share } from '#daemon/api/budget'
 import { connect } from '#daemon/client/index'
 import { agreedTimeMs } from '#daemon/replica/expiry'
 import type { Link } from '#daemon/replica/link'
@@ -24,7 +25,9 @@ async function serve(listener: RequestListener): Promise<number> {
 test('a body that stalls for ten seconds is refused, and its connection closed', async () => {
   vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] })
   const port = await serve((incoming, outgoing) => {
-    readBody(incoming, 100, 'value').catch((error) => outgoing.writeHead(400).end(error.message))
+    readBody({ incoming, share: new Share(new Budget()), headers: {} }, 100, 'value').catch((error) =>
+      outgoing.writeHead(400).end(error.message),
+    )
     incoming.once('data', () => vi.advanceTimersByTime(10_000))
   })
   const socket = connectSocket(port, '127.0.0.1')

@@ -1,7 +1,8 @@
 import * as Automerge from '@automerge/automerge'
 import { describe, expect, test } from 'vitest'
 import type { Write } from '#crdt/write'
-import { parseChange } from '#daemon/documents/change'
+import { automerge, unloadAutomerge } from '#daemon/documents/automerge'
+import { countSavedOps, parseChange, stepsOf } from '#daemon/documents/change'
 import { parseJson } from '#daemon/json'
 import type { SimNode } from './node.ts'
 import { World } from './world.ts'
@@ -218,11 +219,51 @@ test('an edit of a document that was deleted meanwhile is deleted too, and its s
   expect(await agree()).toEqual({ text: 'new first' })
 })
 
-test('the operations of a change are counted without decoding it', () => {
-  const change = Automerge.getLastLocalChange(
-    Automerge.from({ text: 'x'.repeat(5000), list: [1, 'a', {}, null], n: 1 }),
-  )!
-  expect(parseChange(change).ops).toBe(Automerge.decodeChange(change).ops.length)
+test('the operations of a change or a saved document are read as Automerge would decode them', () => {
+  const first = Automerge.from<any>({ text: 'x'.repeat(5000), list: [1, 'a', {}, null], n: new Automerge.Counter(1) })
+  const second = Automerge.change(Automerge.clone(first), (draft) => {
+    draft.list.splice(0, 2, { '': [true] })
+    draft.n.increment(2)
+    Automerge.splice(draft, ['text'], 9, 3, 'é')
+  })
+  const changes = Automerge.getAllChanges(second)
+  const decoded = changes.map((change) => Automerge.decodeChange(change).ops as any[])
+  expect(changes.map((change) => [...stepsOf(parseChange(change))])).toEqual(
+    decoded.map((ops) =>
+      ops.map(({ action, obj, key, insert }) => ({
+        action,
+        object: obj,
+        isNamed: key !== undefined,
+        inserts: !!insert,
+      })),
+    ),
+  )
+  expect(countSavedOps(Automerge.save(second))).toBe(decoded.flat().filter(({ action }) => action !== 'del').length)
+  expect(countSavedOps(Buffer.concat([Automerge.save(first), changes[1]!]))).toBe(decoded.flat().length)
+})
+
+test('a saved document with too many operations is refused before it is loaded', async () => {
+  const {
+    nodes: [node],
+    write,
+  } = await cluster(1)
+  // No actors, heads or changes, and one column that repeats an action 2 ** 27 times.
+  const body = [0, 0, 0, 1, 0x42, 6, 0x80, 0x80, 0x80, 0xc0, 0, 1]
+  const saved = Uint8Array.of(0x85, 0x6f, 0x4a, 0x83, 0, 0, 0, 0, 0, body.length, ...body)
+  await expect(write(node, apply(saved))).rejects.toThrow(/at most 400000 operations/)
+})
+
+test('documents go on after Automerge has been unloaded to free its memory', async () => {
+  const {
+    nodes: [node],
+    write,
+  } = await cluster(1)
+  await write(node, add('/text', 'ok'), splice(2, '!'))
+  const before = automerge()
+  node.replica.writer.documents.close()
+  unloadAutomerge()
+  await write(node, splice(3, '?'))
+  expect([read(node), automerge() === before]).toEqual([{ text: 'ok!?' }, false])
 })
 
 test('however many documents are touched, few stay open', async () => {

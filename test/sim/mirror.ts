@@ -1,6 +1,6 @@
 import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
-import { entryJson } from '#daemon/entry-json'
+import { entryParts } from '#daemon/entry-json'
 import { parseWatchId } from '#daemon/watch/id'
 import type { WatchEvent } from '#daemon/watch/watcher'
 import type { Applied } from './checker.ts'
@@ -91,17 +91,17 @@ export class Mirror {
       )
     const [mirrored, stored] = [
       text([...this.state.values()]),
-      text(entries.map((entry) => JSON.parse(entryJson(entry)))),
+      text(entries.map((entry) => JSON.parse([...entryParts(entry)].join('')))),
     ]
     if (mirrored !== stored) {
       this.world.checker.report('watch', `a mirror of ${this.node.name} has ${mirrored}, not ${stored}`)
     }
   }
 
-  #receive({ type, id, data }: WatchEvent, applied: Applied): void {
+  #receive({ type, id, change }: WatchEvent, applied: Applied): void {
     this.lastId = id
     if (type === 'idle') return
-    const { entries = [], deleted = [] } = JSON.parse(data)
+    const { entries = [], deleted = [] } = change ? JSON.parse([...change.parts()].join('')) : {}
     this.events.push({ type, entries, deleted })
     if (type === 'reset') this.state.clear()
     if (type !== 'change') this.isReady = type === 'ready'

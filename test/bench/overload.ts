@@ -1,0 +1,73 @@
+/** Floods a node that has a peer, each under a memory cap. It fails if one dies, or if they then disagree. */
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { Cluster, Node } from '../cluster/harness.ts'
+import { percentile } from '../statistics.ts'
+import { Crowd } from './crowd.ts'
+import { floods } from './floods.ts'
+import { benchCommand, MIB, rssMiB, runBenchmarks } from './measure.ts'
+import { MemoryCap } from './memory-cap.ts'
+
+const command = benchCommand('bench:overload')
+  .option('--cap <MiB>', 'the limit of each node; 0 for none', '512')
+  .parse()
+const capBytes = Number(command.opts().cap) * MIB
+
+/** An ordinary client, which writes and reads a small key until the function that this returns is called. */
+function bystander(node: Node) {
+  const waitsMs: number[] = []
+  let failures = 0
+  let isOver = false
+  const running = (async () => {
+    for (let count = 0; !isOver; count++) {
+      const startedAt = performance.now()
+      const shown = await node
+        .put('bystander', count)
+        .then(() => node.get('bystander'))
+        .catch(() => undefined)
+      if (shown !== count) failures++
+      waitsMs.push(performance.now() - startedAt)
+      await sleep(20)
+    }
+  })()
+  return async () => {
+    isOver = true
+    await running
+    return { p50Ms: Math.round(percentile(waitsMs, 0.5)), slowestMs: Math.round(Math.max(...waitsMs)), failures }
+  }
+}
+
+async function endure(cluster: Cluster, names: string[]) {
+  const caps = capBytes > 0 ? [new MemoryCap(capBytes), new MemoryCap(capBytes)] : []
+  try {
+    const node = await cluster.create([], caps[0]?.launcher).start()
+    const peer = await cluster.create([], caps[1]?.launcher).start('--join', await node.invite())
+    await cluster.tree()
+    const crowd = new Crowd(node)
+    const stop = bystander(node)
+    let failure = ''
+    try {
+      for (const name of names) await floods[name]!(crowd).finally(() => crowd.leave())
+      await node.put('after', true)
+      await peer.shows('after', true)
+    } catch (error) {
+      failure = String(error)
+    }
+    const small = await stop()
+    const dead = [node, peer].find(({ isRunning }) => !isRunning)
+    if (dead) failure = `${dead.name} died of ${dead.process?.signalCode}: ${dead.output.slice(-300)}`
+    if (failure) {
+      process.exitCode = 1
+      return { answers: crowd.answers, failure }
+    }
+    return { answers: crowd.answers, peakMiB: [node, peer].map(({ process }) => rssMiB(process!.pid!, 'VmHWM')), small }
+  } finally {
+    await Promise.all(cluster.nodes.map((node) => node.stop('SIGKILL')))
+    for (const cap of caps) cap.remove()
+  }
+}
+
+const names = Object.keys(floods)
+await runBenchmarks(command, [], {
+  ...Object.fromEntries(names.map((name) => [name, (cluster: Cluster) => endure(cluster, [name])])),
+  'in-turn': (cluster) => endure(cluster, names),
+})

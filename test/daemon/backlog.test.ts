@@ -1,0 +1,73 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { afterEach, expect, test, vi } from 'vitest'
+import { EventStream } from '#daemon/api/event-stream'
+import { DirtyKeys } from '#daemon/watch/dirty-keys'
+import type { WatchEvent } from '#daemon/watch/watcher'
+
+const MIB = 2 ** 20
+const streams: EventStream[] = []
+
+function open(): EventStream {
+  streams.push(new EventStream())
+  return streams.at(-1)!
+}
+
+/** It says that it holds `bytes`, and is long enough to block a stream that nobody reads. */
+function event(id: string, bytes: number): WatchEvent {
+  return { type: 'change', id, change: { bytes, parts: () => Array(100).fill('x'.repeat(1000)) } as any }
+}
+
+const idsIn = async (stream: EventStream) => (await stream.body.toArray()).join('').match(/(?<=id: )\w+/g)
+
+afterEach(() => {
+  for (const stream of streams.splice(0)) stream.cut()
+  vi.useRealTimers()
+})
+
+test('large and small events arrive whole and in order, also after the watch has ended', async () => {
+  const stream = open()
+  for (const [index, bytes] of [10, MIB, MIB, 10, 10].entries()) stream.send(event(`e${index}`, bytes))
+  stream.end()
+  const blocks = (await stream.body.toArray()).join('').split('\n\n')
+  expect(blocks).toEqual([...[0, 1, 2, 3, 4].map((n) => `event: change\nid: e${n}\ndata: ${'x'.repeat(100_000)}`), ''])
+})
+
+test('an event counts once however many watchers wait for it, and the slowest give way to further ones', async () => {
+  const shared = event('shared', 20 * MIB)
+  const first = Array.from({ length: 10 }, open)
+  for (const stream of first) stream.send(shared)
+  const [second, third] = [open(), open()]
+  second.send(event('second', 20 * MIB))
+  expect(streams.filter(({ body }) => body.destroyed)).toEqual([])
+  third.send(event('third', 20 * MIB))
+  expect(streams.filter(({ body }) => body.destroyed)).toEqual(first)
+  for (const stream of [second, third]) stream.end()
+  expect([await idsIn(second), await idsIn(third)]).toEqual([['second'], ['third']])
+})
+
+test('a catch-up waits for room, and a stuck watcher gives way to it, the latest first', async () => {
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'performance'] })
+  const stuck = open()
+  stuck.send(event('stuck', 30 * MIB))
+  const served: string[] = []
+  for (const name of ['early', 'late'])
+    void open()
+      .drained()
+      .then(() => served.push(name))
+  await vi.advanceTimersByTimeAsync(2900)
+  expect([served, stuck.body.destroyed]).toEqual([[], false])
+  await vi.advanceTimersByTimeAsync(200)
+  await nextTurn()
+  expect([served, stuck.body.destroyed]).toEqual([['late', 'early'], true])
+})
+
+test('watchers that catch up share a bound on their dirty keys, of which each is sure of a little', () => {
+  const total = { bytes: 0 }
+  const [greedy, modest] = [new DirtyKeys(total), new DirtyKeys(total)]
+  for (let index = 0; index < 24_000; index++) greedy.add(String(index).padEnd(1000))
+  modest.add('key')
+  expect([greedy.fullness > 1, modest.fullness > 0.5]).toEqual([true, false])
+  greedy.clear()
+  modest.delete('key')
+  expect(total.bytes).toBe(0)
+})
