@@ -22,7 +22,10 @@ export type Entry = {
   readonly conflicts?: readonly JsonValue[]
   /** When a register expires, in RFC 3339. */
   readonly expiresAt?: string
-  /** On a page of a set or map: what to pass as `after` for the next, or `null` on the last. */
+  /**
+   * On a page of a set or map: what to pass as `after` for the next, or `null` on the last. A list or a watch gives
+   * only the first page of one that holds more than 32 MiB.
+   */
   readonly next?: string | null
 } & (
   | { readonly type: 'register'; readonly value: Value }

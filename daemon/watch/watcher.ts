@@ -1,11 +1,11 @@
-import { headId, keyOf } from '#crdt/cell-id'
+import { type CellId, headId, keyOf } from '#crdt/cell-id'
 import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import type { Reader } from '#crdt/read'
 import { DAMAGED } from '#crdt/rows'
 import { knownPast } from '#crdt/stamps'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
-import { operationOf } from '#overlay/entry'
+import { type Entry, operationOf } from '#overlay/entry'
 import { nextTurn } from '../replica/environment.ts'
 import { DirtyKeys } from './dirty-keys.ts'
 import type { Bookmark } from './id.ts'
@@ -146,20 +146,7 @@ export class Watcher {
       }
     }
 
-    const dirty = this.#dirty ?? new Set<string>()
-    for (;;) {
-      const reader = this.#reader()
-      const change = new ChangeData(reader)
-      for (const key of dirty) {
-        if (change.size >= LAST_PAGE.keys || reader.bytes > LAST_PAGE.bytes) break
-        change.add(key)
-        dirty.delete(key)
-      }
-      if (dirty.size === 0 && this.#bookmark) this.#bookmark = this.watches.bookmark(this.request.prefix)
-      if (change.size > 0) this.#emit('change', change)
-      if (dirty.size === 0) break
-      yield
-    }
+    while (this.#sendDirty()) yield
     this.#dirty = undefined
     this.#bookmark = this.watches.bookmark(this.request.prefix)
     this.#emit('ready')
@@ -170,34 +157,54 @@ export class Watcher {
   *#readLog(from: number): Generator<void, boolean> {
     const { log } = this.watches.replica.store
     for (let position = from, end = log.end; position < end; position++) {
-      const entry = log.at(position)
-      if (!entry || (this.#dirty?.fullness ?? 0) > 0.5) return false
-      if (entry.kind === 'operation') this.#note(stepOf([operationOf(entry)]).keys())
+      if (!this.#noteEntry(log.at(position))) return false
       if (position % PAGE.rows === PAGE.rows - 1) yield
     }
     return true
   }
 
+  #noteEntry(entry: Entry | undefined): boolean {
+    if (!entry || (this.#dirty?.fullness ?? 0) > 0.5) return false
+    if (entry.kind === 'operation') this.#note(stepOf([operationOf(entry)]).keys())
+    return true
+  }
+
   /** Sends each key that has been written beyond what the watcher has been told of. */
   *#walk(): Generator<void> {
+    for (let after = this.#sendPage(''); after !== undefined; after = this.#sendPage(after)) yield
+  }
+
+  /** Returns where the walk goes on, if it does. It is no generator, which would keep its page while it waits. */
+  #sendPage(after: CellId): CellId | undefined {
     const covered = this.#covered
     const isNews = (dot: Dot): boolean => !covered?.covers(dot)
-    for (let after = '', more = true; more; ) {
-      const reader = this.#reader()
-      const change = new ChangeData(reader)
-      let rows = 0
-      more = false
-      for (const [id, row] of reader.rows.scan(headId(this.request.prefix), after)) {
-        more = rows++ >= PAGE.rows || reader.bytes > PAGE.bytes
-        if (more) break
-        after = id
-        if (row !== DAMAGED && !row.cell.some(isNews) && !row.summary?.frontier.some(isNews)) continue
-        change.add(keyOf(id), undefined, covered !== undefined)
-        this.#dirty?.delete(keyOf(id))
-      }
-      if (change.size > 0) this.#emit('change', change)
-      if (more) yield
+    const reader = this.#reader()
+    const change = new ChangeData(reader)
+    let [last, rows, more] = [after, 0, false]
+    for (const [id, row] of reader.rows.scan(headId(this.request.prefix), after)) {
+      more = rows++ >= PAGE.rows || reader.bytes > PAGE.bytes
+      if (more) break
+      last = id
+      if (row !== DAMAGED && !row.cell.some(isNews) && !row.summary?.frontier.some(isNews)) continue
+      change.add(keyOf(id), undefined, covered !== undefined)
+      this.#dirty?.delete(keyOf(id))
     }
+    if (change.size > 0) this.#emit('change', change)
+    return more ? last : undefined
+  }
+
+  /** Sends as many of the dirty keys as one event takes, and says whether more are left. */
+  #sendDirty(): boolean {
+    const dirty = this.#dirty ?? new Set<string>()
+    const change = new ChangeData(this.#reader())
+    for (const key of dirty) {
+      if (change.size >= LAST_PAGE.keys || change.bytes > LAST_PAGE.bytes) break
+      change.add(key)
+      dirty.delete(key)
+    }
+    if (dirty.size === 0 && this.#bookmark) this.#bookmark = this.watches.bookmark(this.request.prefix)
+    if (change.size > 0) this.#emit('change', change)
+    return dirty.size > 0
   }
 
   #reader(): Reader {

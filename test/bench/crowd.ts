@@ -5,11 +5,13 @@ import type { Node } from '../cluster/harness.ts'
 
 /** Clients that crowd one node, and the answers that they got. */
 export class Crowd {
-  /** How many of each status, or of each way for a connection to fail. */
-  readonly answers: Record<string, number> = {}
   readonly #sockets: Socket[] = []
 
-  constructor(readonly node: Node) {}
+  constructor(
+    readonly node: Node,
+    /** How many of each status, or of each way for a connection to fail. */
+    private readonly answers: Record<string, number>,
+  ) {}
 
   /** Sends a request `width` times at once, in each of `rounds`, and reads the replies. */
   async send(width: number, rounds: number, method: string, path: string, body?: string | Buffer, headers = {}) {

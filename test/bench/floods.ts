@@ -1,3 +1,4 @@
+import { until } from '../cluster/harness.ts'
 /** The ways in which requests can ask for more memory than a small node has. */
 
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -31,7 +32,13 @@ function head(line: string, ...headers: string[]): string {
 /** Stores 16 values of 4 MiB, and returns their keys. */
 async function store(crowd: Crowd, prefix: string, text: string): Promise<string[]> {
   const keys = Array.from({ length: 16 }, (_, index) => `${prefix}/${index}`)
-  for (const key of keys) await crowd.one('PUT', `/v1/kv/${key}`, text, { 'Content-Type': 'text/plain' })
+  for (const key of keys) {
+    await until(
+      `${key} is stored`,
+      async () => (await crowd.node.http('PUT', `/v1/kv/${key}`, text)).status === 200,
+      300_000,
+    )
+  }
   return keys
 }
 
