@@ -10,7 +10,11 @@ import { type CommonFlags, clientCommand, duration, wholeNumber } from './flags.
 import { withSession } from './in-session.ts'
 import { readInput, readText } from './input.ts'
 import { brief, plainEntry, print, printBare, printJson } from './output.ts'
+import { completed } from './pages.ts'
 import { type WriteFlags, write, writeCommand } from './writing.ts'
+
+/** Its spaces and escapes are not sent, so it may be larger than a value. */
+const MAX_JSON_FILE_BYTES = 8 * MAX_VALUE_BYTES
 
 interface ValueFlags extends WriteFlags {
   readonly file?: string
@@ -107,7 +111,8 @@ async function get(keys: string[], flags: CommonFlags): Promise<void> {
 function list(prefix: string | undefined, flags: CommonFlags & { after?: string; limit?: number }): Promise<void> {
   return withSession(flags, async ({ client }) => {
     let left = flags.limit ?? Number.POSITIVE_INFINITY
-    for await (const entry of client.scan(prefix, { after: flags.after, limit: Math.min(left, 1000) })) {
+    for await (const listed of client.scan(prefix, { after: flags.after, limit: Math.min(left, 1000) })) {
+      const entry = await completed(listed, (after) => client.get(listed.key, { after }))
       await (flags.json ? printJson(plainEntry(entry)) : print(`${entry.key}\t${brief(entry)}`))
       if (--left === 0) break
     }
@@ -127,7 +132,7 @@ async function readValue(argument: string | undefined, { file, as }: ValueFlags)
     const bytes = await readInput(file ?? '-', MAX_VALUE_BYTES)
     if (isUtf8(bytes)) return bytes.toString()
   }
-  const text = argument ?? (await readText(file ?? '-', MAX_VALUE_BYTES))
+  const text = argument ?? (await readText(file ?? '-', as === 'json' ? MAX_JSON_FILE_BYTES : MAX_VALUE_BYTES))
   if (as === 'json') return parseJson(text) as JsonValue
   return as === 'bytes' ? Buffer.from(text) : text
 }

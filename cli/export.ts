@@ -1,5 +1,5 @@
 import { escapeControls } from '#crdt/errors'
-import { type Call, type Caller, encodeText } from '#daemon/client/caller'
+import type { Call, Caller } from '#daemon/client/caller'
 import { readAll } from '#daemon/client/http'
 import type { Entry, Page } from '#daemon/client/types'
 import { toBase64 } from '#daemon/client/values'
@@ -7,14 +7,15 @@ import { parseJson, stringifyJson } from '#daemon/json'
 import type { CommonFlags } from './flags.ts'
 import { withSession } from './in-session.ts'
 import { print } from './output.ts'
+import { completed } from './pages.ts'
 
 export function exportEntries(prefix: string | undefined, flags: CommonFlags): Promise<void> {
   return withSession(flags, async ({ client, caller }) => {
     for (let after: string | null | undefined; after !== null; ) {
-      const page: Page = await read(caller, '/v1/kv', { prefix, after, limit: 5000 })
+      const page: Page = await read(caller, { method: 'GET', path: '/v1/kv', query: { prefix, after, limit: 5000 } })
       const lines: string[] = []
       for (const listed of page.entries) {
-        const entry = await completed(caller, listed)
+        const entry = await completed(listed, (from) => pageOf(caller, listed.key, from))
         const saved = entry.type === 'document' ? await client.docLoad(entry.key) : undefined
         lines.push(stringifyJson({ ...entry, conflicts: undefined, automerge: saved && toBase64(saved) }))
       }
@@ -24,22 +25,12 @@ export function exportEntries(prefix: string | undefined, flags: CommonFlags): P
   })
 }
 
-/** A list has only the first page of a very large set or map. */
-async function completed(caller: Caller, first: Entry): Promise<Pick<Entry, 'key' | 'type'> & { value: unknown }> {
-  const { key, type } = first
-  const pages = [first]
-  for (let after = first.next; typeof after === 'string'; after = pages.at(-1)?.next) {
-    pages.push(await read(caller, `/v1/kv/${encodeText(key)}`, { after }))
-  }
-  if (pages.length === 1) return first
-  const items = pages.flatMap(({ value }) => Object.entries(value as object))
-  return { key, type, value: type === 'set' ? items.map(([, member]) => member) : Object.fromEntries(items) }
+async function pageOf(caller: Caller, key: string, after: string): Promise<Entry | undefined> {
+  const body = JSON.stringify({ keys: [key], after })
+  return (await read<Page>(caller, { method: 'POST', path: '/v1/read', body })).entries[0]
 }
 
 /** Parsed here and not by the client, so that every number keeps its spelling. */
-async function read<T>(caller: Caller, path: string, query: NonNullable<Call['query']>): Promise<T> {
-  const text = await caller.run({ method: 'GET', path, query }, async (reply, node) =>
-    String(await readAll(node, reply)),
-  )
-  return parseJson(text, 1024) as T
+async function read<T>(caller: Caller, call: Call): Promise<T> {
+  return parseJson(await caller.run(call, async (reply, node) => String(await readAll(node, reply))), 1024) as T
 }

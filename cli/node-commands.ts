@@ -58,7 +58,7 @@ async function invite(flags: CommonFlags): Promise<void> {
   )
   if (reply.addresses.every((address) => isLoopback(parseAddress(address)?.host ?? ''))) {
     warn(
-      'The invite names only loopback addresses, so it works only on this machine. For other devices, start a node with --listen 0.0.0.0:7420.',
+      'The invite names only loopback addresses, so it works only on this machine. For other devices, start a node with --listen 0.0.0.0:7420 on a machine that they can reach.',
     )
   }
   await (flags.json ? printJson(reply) : print(reply.invite))

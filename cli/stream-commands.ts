@@ -1,4 +1,6 @@
 import { type Command, Option } from 'commander'
+import { quote } from '#crdt/errors'
+import { warn } from './exit.ts'
 import { exportEntries } from './export.ts'
 import { type CommonFlags, clientCommand } from './flags.ts'
 import type { ImportFlags } from './import/import.ts'
@@ -37,6 +39,9 @@ function watch(prefix: string | undefined, flags: CommonFlags & { from?: string;
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => stop.abort())
   return withSession(flags, async ({ client }) => {
     for await (const event of client.watch(prefix, { from: flags.from, deltas: flags.deltas, signal: stop.signal })) {
+      for (const { key, next } of event.type === 'change' ? event.entries : []) {
+        if (next !== undefined) warn(`${quote(key)} is too large to show whole. --deltas shows each of its changes.`)
+      }
       if (flags.json) {
         await printJson(event.type === 'change' ? { ...event, entries: event.entries.map(plainEntry) } : event)
       } else if (event.type === 'change') {

@@ -20,16 +20,18 @@ export function namedDirectory(flags: CommonFlags): string | undefined {
 }
 
 export async function withNode<T>(flags: CommonFlags, work: (target: Target) => Promise<T>): Promise<T> {
-  const { api, token, id, certificate, unlisted } = findNode(flags)
+  const { api, token, id, certificate, unlisted, isMigrated } = findNode(flags)
   const given = flags.apiToken || (flags.apiTokenFile ? await readSecret(flags.apiTokenFile) : token)
   // The node's own directory vouches for its certificate, whatever name that bears.
   const trust = certificate
     ? { ca: certificate, allowPartialTrustChain: true, checkServerIdentity: () => undefined }
     : { ca: flags.ca ? await readSecret(flags.ca) : undefined }
   const caller = new Caller(
-    { nodes: [api], token: unlisted ? undefined : given, timeout: flags.timeout, retryFor: 0 },
+    { nodes: [api], token: unlisted ? undefined : given, timeout: flags.timeout, retryFor: flags.timeout },
     trust,
   )
+  // A node that is down is reported at once.
+  caller.retried = new Set(['overloaded'])
   // The node may have been killed, and another have taken its port.
   if (id) caller.expectedIds.set(caller.current, id)
   try {
@@ -37,6 +39,12 @@ export async function withNode<T>(flags: CommonFlags, work: (target: Target) => 
   } catch (error) {
     const directory = namedDirectory(flags)
     const isDead = error instanceof CoppiceError && error.message.startsWith('No node is running')
+    if (isDead && isMigrated) {
+      throw new CoppiceError(
+        'unreachable',
+        `No node is running at ${api}, where this session has migrated to. Start it, move on with "coppice session migrate URL", or start anew with "coppice session reset".`,
+      )
+    }
     throw isDead && directory ? notRunningIn(directory) : error
   } finally {
     caller.close()
@@ -51,12 +59,12 @@ export function sessionFile(flags: CommonFlags): SessionFile {
   return new SessionFile(flags.session ?? 'default')
 }
 
-function findNode(flags: CommonFlags): Partial<Running> & { api: string; unlisted?: boolean } {
+function findNode(flags: CommonFlags): Partial<Running> & { api: string; unlisted?: boolean; isMigrated?: boolean } {
   const named = namedDirectory(flags)
   const api = flags.api ?? (named ? undefined : process.env.COPPICE_API)
   if (api) return { api }
   const saved = named ? undefined : sessionFile(flags).read()
-  if (saved?.node) return { api: saved.node, unlisted: !saved.named }
+  if (saved?.node) return { api: saved.node, unlisted: !saved.named, isMigrated: true }
   const directory = named ?? defaultDirectory()
   let running: Running | undefined
   try {

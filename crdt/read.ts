@@ -196,13 +196,18 @@ export class Reader {
     for (const [id, row] of this.rows.scan(fieldPrefix(key, kind), from)) {
       if (!intact(id, row).cell.some(isLive)) continue
       if (last !== undefined && (visited === limit || this.isFull)) return last
-      last = nameOf(id)
+      last = detached(nameOf(id))
       visited++
-      this.count(id.length)
+      this.count(last.length)
       visit(last, row.cell)
     }
     return after === undefined && limit === undefined ? undefined : null
   }
+}
+
+/** V8 keeps a slice of 13 characters or more as a view, which would hold a copy of the key for each name. */
+function detached(name: string): string {
+  return name.length < 13 ? name : Buffer.from(name).toString()
 }
 
 function checkPart(key: string, type: KeyType, { member, field, after, limit }: Part): void {

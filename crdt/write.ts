@@ -202,7 +202,7 @@ export class Batch {
     if (this.#deleted.fields <= MAX_DELETED.fields && this.#deleted.idBytes <= MAX_DELETED.idBytes) return
     throw new Refusal(
       'too_large',
-      `With ${quote(key)}, this write would delete more than ${MAX_DELETED.fields} members or fields, or ${MAX_DELETED.idBytes / 2 ** 20} MiB of their names. Delete one key at a time, or remove some members first.`,
+      `With ${quote(key)}, this write would delete more than ${MAX_DELETED.fields} members or fields, or ${MAX_DELETED.idBytes / 2 ** 20} MiB of their names, each counted with its key. Delete one key at a time, or remove some members first.`,
     )
   }
 

@@ -7,7 +7,7 @@ import type { KeyEntry, View } from '#crdt/read'
 import { Json, type Value } from '#crdt/value'
 
 /** In characters or bytes. A multiple of three, so that slices of base64 can be joined. */
-const SLICE_LENGTH = 6144
+const SLICE_LENGTH = 3072
 
 /** With `removed`, it is a delta: its value has only the members or fields that changed. */
 export type ShownEntry = KeyEntry & { readonly removed?: readonly string[] }

@@ -1,7 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 /** Keeps large values from taking a small node's memory after they have been dealt with. */
 
 import { totalmem } from 'node:os'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 
@@ -15,6 +15,7 @@ const HEADROOM_BYTES = 256 * 2 ** 20
 const COLLECTIONS_TO_UNLOAD = 4
 
 let notedBytes = 0
+let limitBytes: number | undefined
 let collect: (() => void) | undefined
 let shed = (): boolean => false
 
@@ -32,14 +33,20 @@ export function notePassing(bytes: number): void {
   setImmediate(keepHeadroom)
 }
 
+/** The cap that the process runs under, or else the machine's memory. */
+export function memoryLimitBytes(): number {
+  limitBytes ??= Math.min(process.constrainedMemory() || Number.POSITIVE_INFINITY, totalmem())
+  return limitBytes
+}
+
 /** `action` gives up memory that the node can do without, and says whether there was any. */
 export function onShortage(action: () => boolean): void {
   shed = action
 }
 
+/** Sheds memory if the node is near its limit. */
 export async function keepHeadroom(): Promise<void> {
-  const limitBytes = Math.min(process.constrainedMemory() || Number.POSITIVE_INFINITY, totalmem())
-  if (process.memoryUsage.rss() + HEADROOM_BYTES <= limitBytes || !shed()) return
+  if (process.memoryUsage.rss() + HEADROOM_BYTES <= memoryLimitBytes() || !shed()) return
   for (let left = COLLECTIONS_TO_UNLOAD; left > 0; left--) {
     collectGarbage()
     await sleep(1)

@@ -9,6 +9,7 @@ import type { Client } from '#daemon/client/client'
 import { CoppiceError } from '#daemon/client/errors'
 import type { Op, WriteResult } from '#daemon/client/types'
 import { opJson } from '#daemon/client/values'
+import { measure, sumOf } from '#daemon/documents/change'
 import { Failure } from '#daemon/failure'
 import { warn } from '../exit.ts'
 import { withSession } from '../in-session.ts'
@@ -19,6 +20,8 @@ import { type ImportOptions, type ImportRecord, readRecords } from './records.ts
 import { decodeText, detectEncoding, FileError } from './text.ts'
 
 const BATCH = { ops: 2000, bytes: 2 * 2 ** 20 }
+/** What an Automerge operation counts for in a batch. */
+const DOCUMENT_OP_BYTES = 6
 
 export type ImportFlags = WriteFlags & ImportOptions & { readonly encoding?: string }
 
@@ -88,7 +91,7 @@ async function* toBatches(records: AsyncIterable<ImportRecord>): AsyncIterable<B
   let bytes = 0
   for await (const { line, ops } of records) {
     for (const [index, op] of ops.entries()) {
-      const size = opJson(op).length
+      const size = opJson(op).length + documentWeight(op)
       const wouldHave = (batch?.ops.length ?? 0) + (index === 0 ? ops.length : 1)
       if (batch && index !== 1 && (wouldHave > BATCH.ops || bytes + size > BATCH.bytes)) {
         yield batch
@@ -102,6 +105,19 @@ async function* toBatches(records: AsyncIterable<ImportRecord>): AsyncIterable<B
     if (batch) batch.records++
   }
   if (batch) yield batch
+}
+
+/** A node limits what one write brings to documents, and a saved one may be far smaller than what it holds. */
+function documentWeight(op: Op): number {
+  if (op.op === 'doc.patch') return (DOCUMENT_OP_BYTES - 1) * opJson(op).length
+  if (op.op !== 'doc.apply') return 0
+  try {
+    const { ops, changes, contentBytes } = sumOf(op.changes.map((each) => measure(Buffer.from(String(each), 'base64'))))
+    return DOCUMENT_OP_BYTES * (ops + 10 * changes) + contentBytes
+  } catch {
+    // The node will say what is wrong with it.
+    return 0
+  }
 }
 
 async function send(

@@ -1,7 +1,13 @@
-/** A catch-up reads on only below the first size. Beyond the second, watchers are cut off. */
-const BACKLOG_BYTES = { roomy: 24 * 2 ** 20, most: 56 * 2 ** 20 }
-/** A watcher that has taken nothing for this long gives way to a catch-up that waits for room. */
-const STUCK_MS = 3000
+/**
+ * A catch-up's pages are kept small beyond the first size, and only those go on beyond the second. Beyond the third,
+ * watchers are cut off.
+ */
+const BACKLOG_BYTES = { roomy: 40 * 2 ** 20, full: 44 * 2 ** 20, most: 64 * 2 ** 20 }
+/** A page up to this size never waits, so that watchers of large values cannot hold up the others. */
+const SMALL_BYTES = 16 * 1024
+/** A watcher that has taken nothing for this long gives way to a page that waits for room. */
+const STUCK_MS = 30_000
+const CHECK_MS = 100
 
 export interface Holder {
   /** Ends its stream, and lets go of all that it holds. */
@@ -13,9 +19,19 @@ export class Backlog {
   #bytes = 0
   /** When each last took something, the longest ago first. */
   readonly #holders = new Map<Holder, number>()
-  /** The last is served first, so that a crowd of stuck watchers does not keep out one that came after them. */
-  readonly #line: Array<() => void> = []
-  #cancelTurn: (() => void) | undefined
+  /** The catch-ups that wait, in order, and the size of each one's page. */
+  readonly #line = new Map<() => void, number>()
+  #isServing = false
+
+  /** How large a page may be without having to wait. */
+  get roomBytes(): number {
+    return this.#bytes < BACKLOG_BYTES.roomy ? BACKLOG_BYTES.full - this.#bytes : SMALL_BYTES
+  }
+
+  /** Any page fits beside a small backlog. */
+  fits(bytes: number): boolean {
+    return bytes <= this.roomBytes || this.#bytes < BACKLOG_BYTES.full / 8
+  }
 
   add(holder: Holder, bytes: number): void {
     this.#bytes += bytes
@@ -29,42 +45,30 @@ export class Backlog {
     this.#bytes -= bytes
     this.#holders.delete(holder)
     if (holdsMore) this.#holders.set(holder, performance.now())
-    if (bytes > 0) this.#schedule()
   }
 
-  /** Calls `proceed` when there is room for a page, unless the function that it returns is called first. */
-  awaitRoom(proceed: () => void): () => void {
-    this.#line.push(proceed)
-    this.#schedule()
-    return () => {
-      if (this.#line.includes(proceed)) this.#line.splice(this.#line.indexOf(proceed), 1)
-    }
-  }
-
-  get #hasRoom(): boolean {
-    return this.#bytes < BACKLOG_BYTES.roomy
+  /** Calls `proceed` when `bytes` fit, unless the function that it returns is called first. */
+  awaitRoom(bytes: number, proceed: () => void): () => void {
+    this.#line.set(proceed, bytes)
+    if (!this.#isServing) setImmediate(() => this.#serve())
+    this.#isServing = true
+    return () => this.#line.delete(proceed)
   }
 
   /** One catch-up in each turn of the event loop, so that its page is counted before the next may read. */
-  #schedule(): void {
-    if (this.#line.length === 0) return
-    this.#cancelTurn?.()
-    if (this.#hasRoom) {
-      const turn = setImmediate(() => this.#turn())
-      this.#cancelTurn = () => clearImmediate(turn)
-    } else {
-      const [movedAt = 0] = this.#holders.values()
-      const turn = setTimeout(() => this.#turn(), Math.max(1, movedAt + STUCK_MS - performance.now())).unref()
-      this.#cancelTurn = () => clearTimeout(turn)
+  #serve(): void {
+    this.#isServing = this.#line.size > 0
+    if (!this.#isServing) return
+    const [proceed] = [...this.#line].find(([, bytes]) => this.fits(bytes)) ?? []
+    const [slowest, movedAt = 0] = this.#holders.entries().next().value ?? []
+    const isStuck = slowest && performance.now() - movedAt >= STUCK_MS
+    if (proceed) {
+      this.#line.delete(proceed)
+      proceed()
+    } else if (isStuck) {
+      slowest.cut()
     }
-  }
-
-  #turn(): void {
-    for (const [holder, movedAt] of this.#holders) {
-      if (this.#hasRoom || performance.now() - movedAt < STUCK_MS) break
-      holder.cut()
-    }
-    if (this.#hasRoom) this.#line.pop()?.()
-    this.#schedule()
+    if (proceed || isStuck) setImmediate(() => this.#serve())
+    else setTimeout(() => this.#serve(), CHECK_MS).unref()
   }
 }

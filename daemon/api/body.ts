@@ -4,6 +4,7 @@ import type * as z from 'zod/mini'
 import { quote, Refusal } from '#crdt/errors'
 import { notePassing } from '../memory.ts'
 import { formatSize } from '../units.ts'
+import type { Share } from './budget.ts'
 import { parseEnvelope } from './request-json.ts'
 import type { Exchange } from './route.ts'
 import { validate } from './schemas.ts'
@@ -21,7 +22,7 @@ export async function readJson<T>(request: Exchange, schema: z.ZodMiniType<T>): 
   const bytes = await readBody(request, MAX_WRITE_BYTES, 'request')
   const { parsed, items } = parseEnvelope(asJson(request.incoming, bytes))
   const body = validate(schema, parsed, 'body')
-  request.share.take(items * ITEM_BYTES)
+  takeOrLeave(request.share, items * ITEM_BYTES)
   return { body, bytes }
 }
 
@@ -35,7 +36,7 @@ export async function readBody(
     if (bytes <= limitBytes) return
     throw new Refusal(
       'too_large',
-      `This ${what} is larger than the limit of ${formatSize(limitBytes)}. Split it into several.`,
+      `This ${what} is larger than the limit of ${formatSize(limitBytes)}. Split it into several. In JSON, spaces and escapes count too.`,
     )
   }
   const declaredBytes = Number(incoming.headers['content-length'] ?? 0)
@@ -48,7 +49,7 @@ export async function readBody(
   await eachChunk(incoming, (chunk) => {
     const end = size + chunk.length
     checkSize(end)
-    share.take(COPIES * chunk.length)
+    takeOrLeave(share, COPIES * chunk.length)
     if (body && end > body.length) {
       notePassing(body.length)
       const larger = Buffer.allocUnsafe(Math.min(declaredBytes || limitBytes, 2 * end))
@@ -60,6 +61,16 @@ export async function readBody(
     size = end
   })
   return body?.subarray(0, size) ?? Buffer.alloc(0)
+}
+
+/** A body that does not fit makes room at once, so that of several that compete, one gets through. */
+function takeOrLeave(share: Share, bytes: number): void {
+  try {
+    share.take(bytes)
+  } catch (refusal) {
+    share.release()
+    throw refusal
+  }
 }
 
 /** Resolves at the end of the body. If `take` throws, the rest is thrown away as it comes. */

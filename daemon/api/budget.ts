@@ -39,14 +39,14 @@ export class Share {
     if (bytes > this.#bytes) this.take(bytes - this.#bytes)
   }
 
-  /** A large share lasts to the end of this turn, or each of many large reads could hold up the event loop in its turn. */
   release(): void {
-    const bytes = this.#bytes
-    const free = (): void => {
-      this.budget.heldBytes -= bytes
-    }
-    if (this.isSmall) free()
-    else setImmediate(free)
+    this.budget.heldBytes -= this.#bytes
     this.#bytes = 0
+  }
+
+  /** A large share lasts to the end of this turn, or many large reads could each hold up the event loop within it. */
+  releaseAfterTurn(): void {
+    if (this.isSmall) this.release()
+    else setImmediate(() => this.release())
   }
 }

@@ -1,7 +1,7 @@
 import * as z from 'zod/mini'
 import { quote, Refusal } from '#crdt/errors'
 import { checkKey, checkPrefix } from '#crdt/key'
-import { type KeyEntry, MAX_READ_BYTES } from '#crdt/read'
+import { type KeyEntry, MAX_READ_BYTES, type Part } from '#crdt/read'
 import { Json, MAX_VALUE_BYTES, type Value } from '#crdt/value'
 import { arrayParts, entryParts, valueParts, viewParts } from '../entry-json.ts'
 import { formatSize } from '../units.ts'
@@ -15,6 +15,7 @@ import { SessionCall, sessionQuery, writeQuery } from './session-call.ts'
 
 const DEFAULT_PAGE = 1000
 
+const name = z.string().check(z.refine((text) => text.isWellFormed(), 'is not valid Unicode'))
 const page = { after: z.optional(z.string()), limit: z.optional(count(1, MAX_PAGE)) }
 
 export const dataRoutes: Route[] = [
@@ -50,7 +51,7 @@ export const dataRoutes: Route[] = [
     async handle(request, services) {
       const { key, query } = request
       const entry = await new SessionCall(request, services).read([key], (reader) => reader.get(key, query))
-      if (query.after === undefined && query.limit === undefined) checkWhole(entry)
+      checkWhole(entry, query)
       if (entry) return query.raw ? bare(entry, query.field) : jsonParts(entryParts(entry))
       const part = query.member ?? query.field
       const missing = part === undefined ? `There is no key ${quote(key)}` : `${quote(key)} has no ${quote(part)}`
@@ -128,14 +129,23 @@ export const dataRoutes: Route[] = [
     headers: ['Coppice-Session'],
     reply: replies.entries,
     query: z.object(sessionQuery),
-    body: z.object({ keys: z.array(z.string()).check(z.maxLength(MAX_PAGE)) }),
+    // A part is named here as in a query, for which a long member or field may be too long.
+    body: z.object({
+      keys: z.array(z.string()).check(z.maxLength(MAX_PAGE)),
+      member: z.optional(name),
+      field: z.optional(name),
+      after: z.optional(name),
+      limit: z.optional(
+        z.int().check(z.refine((limit) => limit >= 1 && limit <= MAX_PAGE, `must be from 1 to ${MAX_PAGE}`)),
+      ),
+    }),
     async handle(request, services) {
-      const { keys } = request.body
+      const { keys, ...part } = request.body
       keys.forEach(checkKey)
       const entries = await new SessionCall(request, services).read(keys, (reader) =>
         keys.map((key) => {
-          const entry = reader.get(key)
-          if (keys.length === 1) checkWhole(entry)
+          const entry = reader.get(key, part)
+          if (keys.length === 1) checkWhole(entry, part)
           if (keys.length === 1 || !reader.isFull) return entry
           throw new Refusal('too_large', `These keys hold more than ${formatSize(MAX_READ_BYTES)}. Read fewer at once.`)
         }),
@@ -145,11 +155,11 @@ export const dataRoutes: Route[] = [
   }),
 ]
 
-function checkWhole(entry: KeyEntry | undefined): void {
-  if (entry?.next === undefined) return
+function checkWhole(entry: KeyEntry | undefined, { after, limit }: Part): void {
+  if (entry?.next === undefined || (after ?? limit) !== undefined) return
   throw new Refusal(
     'too_large',
-    `${quote(entry.key)} holds more than ${formatSize(MAX_READ_BYTES)}. Read it in pages, with "limit" and "after", or use "coppice export".`,
+    `${quote(entry.key)} holds more than ${formatSize(MAX_READ_BYTES)}. Read it in pages, with the API's "limit" and "after", or print it with "coppice list".`,
   )
 }
 

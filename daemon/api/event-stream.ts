@@ -29,11 +29,11 @@ let openStreams = 0
 
 /** One watcher's server-sent events. */
 export class EventStream implements Outlet, Holder {
-  readonly body = new Readable({ highWaterMark: PIECE_BYTES, read: () => this.#resume() })
+  readonly body = new Readable({ highWaterMark: 1, read: () => this.#resume() })
   readonly #queue: Parcel[] = []
   #queuedBytes = 0
   /** The rest of the first parcel, if that is too large to go at once. */
-  #pieces: Parts | undefined
+  #pieces: Iterator<Buffer | string, void> | undefined
   #isBlocked = false
   #isEnding = false
   /** The catch-ups that wait for the queue to empty. */
@@ -51,6 +51,14 @@ export class EventStream implements Outlet, Holder {
     return this.#isBlocked ? this.#queuedBytes - (this.#queue[0]?.bytes ?? 0) : 0
   }
 
+  get roomBytes(): number {
+    return backlog.roomBytes
+  }
+
+  fits(bytes: number): boolean {
+    return backlog.fits(bytes)
+  }
+
   send(event: WatchEvent): void {
     if (this.body.destroyed) return
     const parcel = parcels.get(event) ?? wrap(event)
@@ -63,23 +71,26 @@ export class EventStream implements Outlet, Holder {
   }
 
   flush(): void {
-    while (!this.#isBlocked && this.#queue.length > 0) this.#isBlocked = !this.body.push(this.#nextPiece())
+    while (!this.#isBlocked && this.#queue.length > 0) {
+      const piece = this.#nextPiece()
+      if (piece.length > 0) this.#isBlocked = !this.body.push(piece)
+    }
     if (this.#queue.length > 0) return
     for (const proceed of this.#waiting.splice(0)) proceed()
     if (this.#isEnding) this.body.push(null)
   }
 
-  async drained(): Promise<void> {
+  async drained(bytes: number): Promise<void> {
     this.flush()
     if (this.#queue.length > 0) await new Promise<void>((resolve) => this.#waiting.push(resolve))
-    if (this.body.destroyed) return
+    if (this.body.destroyed || bytes === 0) return
     await new Promise<void>((resolve) => {
       const proceed = (): void => {
         this.body.off('close', proceed)
         leaveLine()
         resolve()
       }
-      const leaveLine = backlog.awaitRoom(proceed)
+      const leaveLine = backlog.awaitRoom(bytes, proceed)
       this.body.on('close', proceed)
     })
   }
@@ -108,8 +119,9 @@ export class EventStream implements Outlet, Holder {
     const encoded: Buffer[] = []
     let bytes = 0
     for (const { content } of this.#queue) {
-      if (!Buffer.isBuffer(content)) return bytes > 0 ? this.#take(encoded) : this.#nextOf(content)
-      if (bytes > 0 && bytes + content.length > PIECE_BYTES) break
+      if (!Buffer.isBuffer(content) || bytes + content.length > PIECE_BYTES) {
+        return bytes > 0 ? this.#take(encoded) : this.#nextOf(content)
+      }
       bytes += content.length
       encoded.push(content)
     }
@@ -121,8 +133,8 @@ export class EventStream implements Outlet, Holder {
     return encoded.length === 1 ? (encoded[0] as Buffer) : Buffer.concat(encoded)
   }
 
-  #nextOf(event: WatchEvent): string {
-    this.#pieces ??= inPieces(eventParts(event), PIECE_BYTES)
+  #nextOf(content: Parcel['content']): Buffer | string {
+    this.#pieces ??= Buffer.isBuffer(content) ? copiesOf(content) : inPieces(eventParts(content), PIECE_BYTES)
     const piece = this.#pieces.next().value ?? ''
     const isLast = piece.length < PIECE_BYTES
     if (isLast) this.#pieces = undefined
@@ -158,6 +170,11 @@ function* eventParts({ type, id, change }: WatchEvent): Parts {
   yield `event: ${type}\nid: ${id}\ndata: `
   yield* change?.parts() ?? ['{}']
   yield '\n\n'
+}
+
+/** Copies, since a view that waits at a socket would keep the whole in memory. The last is short, and may be empty. */
+function* copiesOf(encoded: Buffer): Generator<Buffer, void> {
+  for (let at = 0; at <= encoded.length; at += PIECE_BYTES) yield Buffer.from(encoded.subarray(at, at + PIECE_BYTES))
 }
 
 function flushAll(): void {

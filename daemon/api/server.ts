@@ -113,13 +113,13 @@ export class ApiServer {
       reply = await this.#dispatch(route, { incoming, headers, share })
       if (!(reply.body instanceof Readable) && reply.body.length > FREE_REPLY_BYTES) share.raiseTo(reply.body.length)
     } catch (error) {
-      share.release()
       reply = this.#problem(error, headers)
       if (reply.status === 401 && route?.path === '/') reply = { ...dashboardPage(headers), status: 401 }
     }
 
-    if (share.isSmall && !isPipelined) share.release()
-    else whenOver(incoming, outgoing, () => share.release())
+    if (reply.status && reply.status >= 400) share.releaseAfterTurn()
+    else if (share.isSmall && !isPipelined) share.release()
+    else whenOver(incoming, outgoing, () => share.releaseAfterTurn())
     const isLong = reply.body instanceof Readable ? route !== watchRoute : !share.isSmall
     if (isLong) outgoing.setTimeout(UNREAD_MS, () => outgoing.destroy())
     await send(incoming, outgoing, reply, headers)
@@ -186,7 +186,11 @@ async function send(
     await pipeline(body, outgoing).catch(() => {})
   } else {
     headers['Content-Length'] = String(Buffer.byteLength(body))
-    outgoing.writeHead(status, headers).end(body)
+    outgoing.writeHead(status, headers)
+    if (incoming.complete || outgoing.shouldKeepAlive) return void outgoing.end(body)
+    // Ending would close the connection, and a client that reads only after it has sent would never see the refusal.
+    outgoing.setTimeout(STALL_MS, () => outgoing.destroy()).write(body)
+    incoming.resume().once('end', () => outgoing.end())
   }
 }
 

@@ -97,7 +97,7 @@ export class SessionCall {
   }
 
   async write(writes: readonly Write[], attempt: Attempt | undefined): Promise<Reply> {
-    if (!this.request.share.isSmall) await this.services.replica.committer.checkpointer.makeRoom(bytesOf(writes))
+    if (!this.request.share.isSmall) await this.services.replica.committer.makeRoom(bytesOf(writes))
     await this.attach(writes.map(({ key }) => key))
     const { replica } = this.services
     // The client has given up, and may since have written something newer through another node.

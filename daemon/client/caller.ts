@@ -42,6 +42,8 @@ export class Caller {
   sessionFor: ((cluster: string) => Session) | undefined
   /** Told when a cloudlet answers a list or watch for its own buckets only. */
   onPartial: ((buckets: readonly string[]) => void) | undefined
+  /** The failures that are worth trying again for `retryFor`. */
+  retried: ReadonlySet<CoppiceErrorCode> = TRANSIENT
   /** The node that calls go to first. */
   current: string
   /** For a URL, the id of the node that must answer there. */
@@ -105,7 +107,7 @@ export class Caller {
           if (!call.node) for (const holder of holdersIn(error)) nodes.add(holder)
         }
       }
-      if (!failures.some(({ code }) => TRANSIENT.has(code)) || performance.now() + pauseMs >= deadline) {
+      if (!failures.some(({ code }) => this.retried.has(code)) || performance.now() + pauseMs >= deadline) {
         throw mostTelling(failures, mayHaveApplied && call.headers?.['Idempotency-Key'] !== undefined)
       }
       await sleep(pauseMs * (0.5 + Math.random()), undefined, { signal: call.signal }).catch(() =>

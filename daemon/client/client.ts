@@ -63,13 +63,7 @@ export class Client {
   }
 
   async #get(key: string, { member, field, after, limit, ...options }: GetOptions): Promise<Entry | undefined> {
-    const call = {
-      method: 'GET',
-      path: `/v1/kv/${encodeText(key)}`,
-      query: { member, field, after, limit },
-      ...options,
-    } as const
-    return this.#caller.json<Entry>(call).then(toEntry, absent)
+    return (await this.#read([key], options, { member, field, after, limit }))[0]
   }
 
   /** Reads several keys from one causal cut. */
@@ -80,8 +74,9 @@ export class Client {
   async #read(
     keys: readonly string[],
     options: CallOptions & Pick<Call, 'isMixed'>,
+    part: GetOptions = {},
   ): Promise<Array<Entry | undefined>> {
-    const call = { method: 'POST', path: '/v1/read', body: JSON.stringify({ keys }), ...options } as const
+    const call = { method: 'POST', path: '/v1/read', body: JSON.stringify({ keys, ...part }), ...options } as const
     const { entries } = await this.#caller.json<{ entries: Array<Entry | null> }>(call)
     return entries.map((entry) => (entry ? toEntry(entry) : undefined))
   }

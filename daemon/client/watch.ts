@@ -59,10 +59,13 @@ function isPassing(error: unknown, sinceMs: number): boolean {
 async function* eventsOf(response: IncomingMessage): AsyncIterable<Record<string, string | undefined>> {
   response.setEncoding('utf8').socket.setTimeout(SILENCE_MS)
   let pending = ''
+  // Kept apart, since looking into `pending` would copy all of it each time.
+  let last = ''
   try {
     for await (const chunk of response as AsyncIterable<string>) {
-      const isOver = `${pending.at(-1)}${chunk}`.includes('\n\n')
+      const isOver = (last + chunk).includes('\n\n')
       pending += chunk
+      last = chunk.slice(-1)
       const blocks = isOver ? pending.split('\n\n') : [pending]
       pending = blocks.pop() ?? ''
       for (const block of blocks) {

@@ -3,17 +3,24 @@
 import { changeId, changeIn, checksumOf } from '#crdt/document'
 import { quote, Refusal } from '#crdt/errors'
 import type { Rows } from '#crdt/rows'
-import { automerge, type Backend } from './automerge.ts'
-import { type Change, countSavedOps, isSavedDocument, parseChange, stepsOf } from './change.ts'
-import { checkOps, checkRoom } from './limits.ts'
+import { applyChanges, automerge, type Backend } from './automerge.ts'
+import { type Change, isSavedDocument, measure, parseChange, stepsOf, sumOf } from './change.ts'
+import { type Allowance, checkDocument, checkRoom } from './limits.ts'
+import type { OpenDocument } from './open-document.ts'
 
 /** Applies those of `given` that are new, after checking all that Automerge would take badly. */
-export function accept(rows: Rows, key: string, backend: Backend, given: readonly Uint8Array[]): Change[] {
+export function accept(
+  rows: Rows,
+  key: string,
+  { backend, contentBytes }: OpenDocument,
+  given: readonly Uint8Array[],
+  allowance: Allowance,
+): Change[] {
   const stored = (actor: string, seq: number): Uint8Array | undefined =>
     changeIn(rows.get(changeId(key, actor, seq, false)).cell) ??
     (seq === 1 ? changeIn(rows.get(changeId(key, actor, seq, true)).cell) : undefined)
   const fresh = new Map<string, Change>()
-  for (const change of given.flatMap(splitSaved).map(parseChange)) {
+  for (const change of given.flatMap((bytes) => changesIn(bytes, allowance))) {
     const place = `${change.actor} ${change.seq}`
     const rival = fresh.get(place)?.bytes ?? stored(change.actor, change.seq)
     if (!rival) fresh.set(place, change)
@@ -35,11 +42,13 @@ export function accept(rows: Rows, key: string, backend: Backend, given: readonl
       `A change to ${quote(key)} lacks its dependency ${missing ?? `number ${seq - 1} of its actor`}, which this node does not have. Send that too.`,
     )
   }
-  checkRoom(
+  const added = sumOf(changes)
+  checkRoom(backend, added.ops)
+  checkDocument({ contentBytes: contentBytes + added.contentBytes })
+  applyChanges(
     backend,
-    changes.reduce((sum, { ops }) => sum + ops, 0),
+    changes.map(({ bytes }) => bytes),
   )
-  backend.applyChanges(changes.map(({ bytes }) => bytes))
   checkShapes(backend, changes)
   return changes
 }
@@ -57,13 +66,19 @@ function checkShapes(backend: Backend, changes: readonly Change[]): void {
   }
 }
 
+function changesIn(bytes: Uint8Array, allowance: Allowance): Change[] {
+  if (isSavedDocument(bytes)) return splitSaved(bytes, allowance).map(parseChange)
+  const change = parseChange(bytes)
+  allowance.spend(change)
+  return [change]
+}
+
 /** A whole saved document stands for all of its changes. */
-function splitSaved(bytes: Uint8Array): Uint8Array[] {
-  if (!isSavedDocument(bytes)) return [bytes]
+function splitSaved(bytes: Uint8Array, allowance: Allowance): Uint8Array[] {
   const { load, getAllChanges, free } = automerge()
   try {
     // A few hundred bytes can hold more than there is memory to load.
-    checkOps(countSavedOps(bytes))
+    allowance.spend(measure(bytes))
     const document = load(bytes)
     const changes = getAllChanges(document)
     free(document)

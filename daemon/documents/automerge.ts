@@ -6,6 +6,7 @@ export type Backend = ReturnType<typeof Automerge.getBackend>
 
 export const ROOT = '_root'
 
+const PORTION = 10_000
 const PACKAGE = '@automerge/automerge'
 let loaded: typeof Automerge | undefined
 
@@ -34,6 +35,11 @@ export function newBackend(actor?: string): Backend {
   const backend = wrapped.fork(actor)
   wrapped.free()
   return backend
+}
+
+/** In portions, since Automerge needs three times the memory for very many at once. */
+export function applyChanges(backend: Backend, changes: readonly Uint8Array[]): void {
+  for (let from = 0; from < changes.length; from += PORTION) backend.applyChanges(changes.slice(from, from + PORTION))
 }
 
 /** A backend in which Automerge has panicked may refuse even this. */

@@ -3,7 +3,8 @@ import { inflateRawSync } from 'node:zlib'
 import { Refusal } from '#crdt/errors'
 import { MAX_VALUE_BYTES } from '#crdt/value'
 import { formatSize } from '../units.ts'
-import { COLUMN, type Columns, Cursor } from './columns.ts'
+import { CHANGE_COLUMN, COLUMN, type Columns, Cursor } from './columns.ts'
+import type { Extent } from './limits.ts'
 
 const MAGIC = 0x856f4a83
 const CHUNK = { document: 0, change: 1, compressedChange: 2 }
@@ -11,14 +12,12 @@ const HEADER_BYTES = 9
 const HASH_BYTES = 32
 const ACTIONS = ['makeMap', 'set', 'makeList', 'del', 'makeText', 'inc', 'makeTable', 'mark']
 
-export interface Change {
+export interface Change extends Extent {
   readonly bytes: Uint8Array
   readonly hash: string
   readonly deps: readonly string[]
   readonly actor: string
   readonly seq: number
-  /** Runs of equal operations take a few bytes, so this can be huge for a small change. */
-  readonly ops: number
 }
 
 /** What an operation does, and to which object. */
@@ -52,7 +51,7 @@ export function parseChange(bytes: Uint8Array): Change {
     if (type !== CHUNK.document && cursor.isDone && checksum === hash.readUInt32BE(0)) {
       const { deps, actor, seq, columns } = readChange(body)
       if (actor.length <= 256 && seq >= 1 && seq < 2 ** 32) {
-        return { bytes, hash: hash.toString('hex'), deps, actor, seq, ops: columns.length }
+        return { bytes, hash: hash.toString('hex'), deps, actor, seq, ...extentOf(columns) }
       }
     }
   } catch {
@@ -82,14 +81,23 @@ export function* stepsOf({ bytes, ops }: Change): Iterable<Step> {
   }
 }
 
-/** The operations in a saved document and in any changes that follow it, except its deletes. It throws on damage. */
-export function countSavedOps(bytes: Uint8Array): number {
-  let ops = 0
+/** Of a saved document and any changes that follow it. Its deletes are not among its ops. It throws on damage. */
+export function measure(bytes: Uint8Array): Extent {
+  const parts: Extent[] = []
   for (const cursor = cursorOn(bytes); !cursor.isDone; ) {
     const { type, body } = readChunk(cursor)
-    ops += (type === CHUNK.document ? readDocument(body) : readChange(body).columns).length
+    parts.push(type === CHUNK.document ? measureDocument(body) : extentOf(readChange(body).columns))
   }
-  return ops
+  return sumOf(parts)
+}
+
+export function sumOf(extents: readonly Extent[]): Extent {
+  const total = (name: keyof Extent): number => extents.reduce((sum, extent) => sum + extent[name], 0)
+  return { ops: total('ops'), changes: total('changes'), contentBytes: total('contentBytes') }
+}
+
+function extentOf(ops: Columns): Extent {
+  return { ops: ops.countRows(COLUMN.action), changes: 1, contentBytes: ops.contentBytes() }
 }
 
 function cursorOn(bytes: Uint8Array): Cursor {
@@ -119,14 +127,15 @@ function readChange(body: Buffer): Pick<Change, 'deps' | 'actor' | 'seq'> & { ot
   return { deps, actor, seq, others, columns: cursor.columns(cursor.layout()) }
 }
 
-/** Its table of operations, which follows its actors, its heads and its table of changes. */
-function readDocument(body: Buffer): Columns {
+/** Its two tables follow its actors and its heads. */
+function measureDocument(body: Buffer): Extent {
   const cursor = new Cursor(body)
   for (let actors = cursor.number(); actors > 0; actors--) cursor.counted()
   cursor.take(cursor.number() * HASH_BYTES)
-  const [changes, ops] = [cursor.layout(), cursor.layout()]
-  cursor.columns(changes)
-  return cursor.columns(ops)
+  const [changeLayout, opLayout] = [cursor.layout(), cursor.layout()]
+  const changes = cursor.columns(changeLayout)
+  const { ops, contentBytes } = extentOf(cursor.columns(opLayout))
+  return { ops, changes: changes.countRows(CHANGE_COLUMN.actor), contentBytes: contentBytes + changes.contentBytes() }
 }
 
 function leb128(value: number): number[] {

@@ -1,10 +1,16 @@
 /** Reads Automerge's binary format, as far as is needed to judge a change before Automerge takes memory for it. */
 
 import { inflateRawSync } from 'node:zlib'
+import { errorCode } from '../failure.ts'
 
+/** Of a table of operations. */
 export const COLUMN = { objectActor: 0x01, objectCounter: 0x02, name: 0x15, insert: 0x34, action: 0x42 } as const
+/** Of a saved document's table of changes. */
+export const CHANGE_COLUMN = { actor: 0x01 } as const
+/** The low bits of a column's number give its kind. */
+const KIND = { mask: 0x07, text: 5, raw: 7 }
 const COMPRESSED = 0x08
-const MAX_COLUMN_BYTES = 16 * 2 ** 20
+const MAX_COLUMN_BYTES = 32 * 2 ** 20
 
 /** It throws a `RangeError` at the end of its bytes. */
 export class Cursor {
@@ -12,6 +18,10 @@ export class Cursor {
     private readonly bytes: Buffer,
     public at = 0,
   ) {}
+
+  get length(): number {
+    return this.bytes.length
+  }
 
   get isDone(): boolean {
     return this.at >= this.bytes.length
@@ -63,15 +73,30 @@ export class Cursor {
 type Layout = ReadonlyArray<{ readonly spec: number; readonly length: number }>
 type Run<T> = readonly [count: number, value: T | undefined]
 
-/** A table with a row for each operation, stored as runs of equal values. */
+/** A table with a row for each operation or change, stored as runs of equal values. */
 export class Columns {
   constructor(private readonly bySpec: ReadonlyMap<number, Buffer>) {}
 
   /** A run takes a few bytes, so this can be huge for a small table. */
-  get length(): number {
+  countRows(spec: number): number {
     let rows = 0
-    for (const [count] of this.#runs(COLUMN.action, (cursor) => cursor.number())) rows += count
+    for (const [count] of this.#runs(spec, (cursor) => cursor.number())) rows += count
     return rows
+  }
+
+  /** The size of its texts and values once they are spelled out, or at least more than any limit. */
+  contentBytes(): number {
+    let bytes = 0
+    for (const stored of this.bySpec.keys()) {
+      try {
+        bytes += this.#bytesIn(stored & ~COMPRESSED)
+      } catch (error) {
+        if (errorCode(error) !== 'ERR_BUFFER_TOO_LARGE') throw error
+        return MAX_COLUMN_BYTES
+      }
+      if (bytes >= MAX_COLUMN_BYTES) break
+    }
+    return bytes
   }
 
   numbers(spec: number): Iterator<number | undefined, undefined> {
@@ -84,6 +109,17 @@ export class Columns {
 
   flags(spec: number): Iterator<boolean | undefined, undefined> {
     return expand(this.#alternatingRuns(spec))
+  }
+
+  #bytesIn(spec: number): number {
+    // Every column is opened, to see that it inflates within the limit. Those of numbers are bounded by their rows.
+    if ((spec & KIND.mask) !== KIND.text) {
+      const { length } = this.#open(spec)
+      return (spec & KIND.mask) === KIND.raw ? length : 0
+    }
+    let bytes = 0
+    for (const [count, text] of this.#runs(spec, (cursor) => cursor.counted())) bytes += count * (text?.length ?? 0)
+    return bytes
   }
 
   /** A positive count repeats one value, a negative one lists that many, and zero leads a run of nulls. */

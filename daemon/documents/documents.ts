@@ -10,9 +10,9 @@ import type { Batch } from '#crdt/write'
 import { parseJson } from '../json.ts'
 import { accept } from './accept.ts'
 import { type Backend, discard, newBackend } from './automerge.ts'
-import { type Change, parseChange } from './change.ts'
+import { type Change, parseChange, sumOf } from './change.ts'
 import { applyPatch, applySplice } from './edit.ts'
-import { noteSize } from './limits.ts'
+import { Allowance, checkDocument, noteSize } from './limits.ts'
 import { OpenDocument } from './open-document.ts'
 import { renderDocument } from './render.ts'
 
@@ -27,6 +27,8 @@ export class Documents implements DocumentEngine {
     sizeCalculation: ({ bytes }) => Math.min(CACHE.bytes, bytes + 1),
     dispose: ({ backend }) => discard(backend),
   })
+
+  readonly #allowances = new WeakMap<Batch, Allowance>()
 
   constructor(private readonly origin: Origin | undefined) {}
 
@@ -49,11 +51,15 @@ export class Documents implements DocumentEngine {
     if (write.op === 'doc.splice' && !exists) {
       throw new Refusal('not_found', `There is no document ${quote(key)}. Create it with doc.patch.`)
     }
+    const allowance = this.#allowances.get(batch) ?? new Allowance()
+    this.#allowances.set(batch, allowance)
     // Changes that outlived a delete would come back to life under an equal first change.
     if (!exists) batch.add({ op: 'delete', key })
     if (write.op === 'doc.patch' && !exists) {
       this.#closeOversized()
-      store(batch, key, [creatingChange(write.patch)])
+      const change = creatingChange(write.patch)
+      allowance.spend(change)
+      store(batch, key, [change])
       return
     }
 
@@ -63,8 +69,8 @@ export class Documents implements DocumentEngine {
       noteSize(backend)
       const changes =
         write.op === 'doc.apply'
-          ? accept(batch.rows, key, backend, write.changes)
-          : edit(backend, write, batch.operation.timeMs)
+          ? accept(batch.rows, key, document, write.changes, allowance)
+          : edit(document, write, batch.operation.timeMs, allowance)
       document.noted(store(batch, key, changes))
       this.#open.set(key, document, { noDisposeOnSet: true, size: Math.min(CACHE.bytes, document.bytes + 1) })
     } catch (error) {
@@ -154,7 +160,12 @@ function commit(backend: Backend, timeMs: number): Change[] {
   return bytes ? [parseChange(bytes)] : []
 }
 
-function edit(backend: Backend, write: Exclude<DocumentWrite, { op: 'doc.apply' }>, timeMs: number): Change[] {
+function edit(
+  { backend, contentBytes }: OpenDocument,
+  write: Exclude<DocumentWrite, { op: 'doc.apply' }>,
+  timeMs: number,
+  allowance: Allowance,
+): Change[] {
   try {
     if (write.op === 'doc.patch') applyPatch(backend, write.patch)
     else applySplice(backend, write)
@@ -162,7 +173,11 @@ function edit(backend: Backend, write: Exclude<DocumentWrite, { op: 'doc.apply' 
     backend.rollback()
     throw error
   }
-  return commit(backend, timeMs)
+  const changes = commit(backend, timeMs)
+  const added = sumOf(changes)
+  checkDocument({ contentBytes: contentBytes + added.contentBytes })
+  allowance.spend(added)
+  return changes
 }
 
 /** Made from its content alone, so that two nodes which create the same skeleton share it, and their edits merge. */

@@ -3,13 +3,14 @@ import { changeIn, checksumOf } from '#crdt/document'
 import { intact, type Rows } from '#crdt/rows'
 import { firstIndex } from '#crdt/search'
 import type { Json } from '#crdt/value'
-import { type Backend, discard, newBackend } from './automerge.ts'
+import { applyChanges, type Backend, discard, newBackend } from './automerge.ts'
+import { measure } from './change.ts'
 import { renderDocument } from './render.ts'
 
 /** How many recent states can be read without loading the document again. */
 const MAX_STATES = 64
 /** Measured, for text. */
-const OP_BYTES = 140
+const OVERHEAD_BYTES = { op: 140, change: 100 }
 
 type Found = Array<readonly [CellId, Uint8Array]>
 
@@ -21,7 +22,9 @@ export class OpenDocument {
   backend: Backend
   /** The sum of the checksums of its changes. */
   digest = 0
-  #changeBytes = 0
+  /** Of the names and values in its history. */
+  contentBytes = 0
+  #changes = 0
   #ops = 0
   /** For each actor, by its cells' prefix, its last cell that we have. */
   readonly #last = new Map<string, CellId>()
@@ -46,7 +49,7 @@ export class OpenDocument {
 
   /** About how much memory it takes. */
   get bytes(): number {
-    return this.#changeBytes + OP_BYTES * this.#ops
+    return 2 * this.contentBytes + OVERHEAD_BYTES.op * this.#ops + OVERHEAD_BYTES.change * this.#changes
   }
 
   remembers(digest: number): boolean {
@@ -72,7 +75,10 @@ export class OpenDocument {
     }
     if (found.reduce((sum, [, change]) => sum + checksumOf(change), this.digest) !== digest) return false
     try {
-      this.backend.applyChanges(found.map(([, change]) => change))
+      applyChanges(
+        this.backend,
+        found.map(([, change]) => change),
+      )
     } catch {
       return false
     }
@@ -85,7 +91,8 @@ export class OpenDocument {
     for (const [id, change] of found) {
       if (id > (this.#last.get(actorPrefix(id)) ?? '')) this.#last.set(actorPrefix(id), id)
       this.digest += checksumOf(change)
-      this.#changeBytes += change.length
+      this.contentBytes += contentBytesOf(change)
+      this.#changes++
     }
     this.#ops = this.backend.stats().numOps
     this.#heads.set(this.digest, this.backend.getHeads())
@@ -120,7 +127,7 @@ export class OpenDocument {
     const attempt = (some: Uint8Array[]): Backend | undefined => {
       const backend = newBackend(this.actor)
       try {
-        backend.applyChanges(some)
+        applyChanges(backend, some)
         return backend
       } catch {
         discard(backend)
@@ -137,6 +144,15 @@ export class OpenDocument {
       })
       rest.splice(Math.min(culprit, rest.length - 1), 1)
     }
+  }
+}
+
+/** A change that cannot be read is left out of the document too. */
+function contentBytesOf(change: Uint8Array): number {
+  try {
+    return measure(change).contentBytes
+  } catch {
+    return 0
   }
 }
 

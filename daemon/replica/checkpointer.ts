@@ -2,10 +2,6 @@ import { Refusal } from '#crdt/errors'
 import type { Clock } from './environment.ts'
 import type { Store } from './store.ts'
 
-/** A write of the first size waits for a checkpoint if the changes in memory would pass the second. */
-const LARGE_BYTES = 4 * 2 ** 20
-const ROOM_BYTES = 20 * 2 ** 20
-
 /** What checkpoints need of the commit loop. */
 export interface CommitLoop {
   /** Runs `action` while no draft is open. */
@@ -39,14 +35,6 @@ export class Checkpointer {
   request(): void {
     if (this.#last || this.clock.now() < this.#retryAt) return
     this.save().catch((error) => {
-      if (!(error instanceof Refusal)) throw error
-    })
-  }
-
-  /** Resolves when memory has room for a write of `bytes`, or a checkpoint has failed to make it. */
-  async makeRoom(bytes: number): Promise<void> {
-    if (bytes < LARGE_BYTES || this.store.heldBytes + bytes <= ROOM_BYTES) return
-    await this.save().catch((error) => {
       if (!(error instanceof Refusal)) throw error
     })
   }

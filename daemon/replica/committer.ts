@@ -11,6 +11,8 @@ const GROUP = { rows: 4096, bytes: 2 * 2 ** 20 }
 const QUEUE = { tasks: 4096, bytes: 32 * 2 ** 20 }
 /** Commits wait while checkpoints are this far behind. */
 const MAX_PRESSURE = 2
+/** A write of the first size waits for a checkpoint if the changes in memory would pass the second. */
+const LARGE_WRITE = { bytes: 4 * 2 ** 20, roomBytes: 20 * 2 ** 20 }
 const DISK_RETRY_MS = 1000
 
 export interface Task {
@@ -87,6 +89,14 @@ export class Committer {
   /** Unlogged changes would be lost in a merge, and must not swell memory while checkpoints are behind. */
   get allowsUnlogged(): boolean {
     return this.#state === 'open' && !this.#merging && this.store.pressure < MAX_PRESSURE
+  }
+
+  /** Resolves when memory has room for a write of `bytes`, or no checkpoint can make any now. */
+  async makeRoom(bytes: number): Promise<void> {
+    if (bytes < LARGE_WRITE.bytes || this.store.heldBytes + bytes <= LARGE_WRITE.roomBytes || this.#merging) return
+    await this.checkpointer.save().catch((error) => {
+      if (!(error instanceof Refusal)) throw error
+    })
   }
 
   submitLocal(task: LocalTask): void {

@@ -19,7 +19,11 @@ export class Warnings {
   raise(code: string, detail: string, forMs = Number.POSITIVE_INFINITY): void {
     const now = this.env.clock.now()
     const old = this.#raised.get(code)
-    const isNews = !old || old.until <= now || (old.detail !== detail && now - old.loggedAt > LOG_GAP_MS)
+    // A warning that has come to know its cause does not wait.
+    const isNews =
+      !old ||
+      old.until <= now ||
+      (old.detail !== detail && (detail.startsWith(old.detail) || now - old.loggedAt > LOG_GAP_MS))
     if (isNews) this.env.logger.warn({ code }, detail)
     this.#raised.set(code, { detail, until: now + forMs, loggedAt: isNews ? now : old.loggedAt })
   }

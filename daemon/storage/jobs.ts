@@ -1,10 +1,10 @@
-import { notePassing } from '../memory.ts'
 /** The work on the database that takes too long for the event loop. It runs in a worker thread. */
 
 import { closeSync, openSync, writeFileSync } from 'node:fs'
 import { type CellId, isHead } from '#crdt/cell-id'
 import type { Row, WritableRows } from '#crdt/rows'
 import { decode, encode, list } from '#overlay/shape'
+import { notePassing } from '../memory.ts'
 import { type Checkpoint, checkpoint } from '../replica/checkpoint.ts'
 import { diffBlocks, mergeBlocks, want } from '../replica/diff-format.ts'
 import { applyRewrite, rewrite } from '../replica/rewrite.ts'

@@ -1,6 +1,5 @@
 import { isLive } from '#crdt/cell'
 import { type CellId, FIELD, isReceipt, keyOf, kindOf, nameOf } from '#crdt/cell-id'
-import { Refusal } from '#crdt/errors'
 import type { Operation } from '#crdt/operation'
 import type { Reader } from '#crdt/read'
 import type { Value } from '#crdt/value'
@@ -24,6 +23,8 @@ export function stepOf(operations: Iterable<Operation>): Step {
 
 /** The data of a `change` event, in the making. */
 export class ChangeData {
+  /** About how much memory it holds. */
+  bytes = 0
   readonly #entries: ShownEntry[] = []
   readonly #deleted: string[] = []
 
@@ -33,27 +34,28 @@ export class ChangeData {
     return this.#entries.length + this.#deleted.length
   }
 
-  /** About how much memory it holds. */
-  get bytes(): number {
-    return this.reader.bytes
-  }
-
   /** Its JSON. */
   *parts(): Parts {
     yield* arrayParts('{"entries":', this.#entries, entryParts)
     yield* arrayParts(',"deleted":', this.#deleted, valueParts, '}')
   }
 
-  /** Adds the present state of `key`. With `cells`, only those of a set or map, if that tells the whole story. */
-  add(key: string, cells?: ReadonlySet<CellId>, reportAbsence = true): void {
-    if (this.reader.isFull) throw new Refusal('too_large', 'These changes are too large for one event.')
+  /**
+   * Adds the present state of `key`. With `cells`, only those of a set or map, if that tells the whole story. It says
+   * no if the event has no room left for the key, which then needs an event of its own.
+   */
+  add(key: string, cells?: ReadonlySet<CellId>, reportAbsence = true): boolean {
+    if (this.reader.isFull) return false
     const entry = (cells && this.#delta(key, [...cells])) ?? this.reader.get(key)
+    if (entry?.next !== undefined && this.size > 0) return false
     if (entry) {
       this.#entries.push(entry)
     } else if (reportAbsence) {
       this.reader.count(key.length)
       this.#deleted.push(key)
     }
+    this.bytes = this.reader.bytes
+    return true
   }
 
   #delta(key: string, cells: readonly CellId[]): ShownEntry | undefined {
@@ -69,7 +71,7 @@ export class ChangeData {
         return entry?.type === 'map' ? entry.value : []
       })
     const part = type === 'set' ? ({ type, value: names(true) } as const) : ({ type: 'map', value: fields() } as const)
-    for (const id of cells) reader.count(id.length)
+    for (const id of cells) reader.count(nameOf(id).length)
     return { key, ...part, conflicts: [], removed: names(false) }
   }
 }

@@ -29,8 +29,11 @@ export interface WatchEvent {
 export interface Outlet {
   readonly unsentBytes: number
   send(event: WatchEvent): void
-  /** Resolves when there is room for one more page, or it has closed. */
-  drained(): Promise<void>
+  /** How large a page of a catch-up may be without having to wait. */
+  readonly roomBytes: number
+  fits(bytes: number): boolean
+  /** Resolves when all has been sent and a page of `bytes` fits, or it has closed. */
+  drained(bytes: number): Promise<void>
   /** After what was sent. */
   end(): void
 }
@@ -54,6 +57,8 @@ export class Watcher {
   #dirty: DirtyKeys | undefined
   /** While it is catching up: what it has been told all of. Without it, the walk sends everything. */
   #covered: ReadonlyVector | undefined
+  /** The size of a page that had no room, and will be read again when it has. */
+  #neededBytes = 0
   /** Rises to abandon the catch-up in progress. */
   #generation = 0
 
@@ -104,6 +109,11 @@ export class Watcher {
     else this.outlet.send(event)
   }
 
+  /** A catch-up may have to wait, and its client must not take that for a dead node. */
+  keepAlive(): void {
+    if (this.#dirty) this.#emit('idle')
+  }
+
   end(): void {
     this.#generation++
     this.#dirty?.clear()
@@ -124,7 +134,7 @@ export class Watcher {
     try {
       do {
         await nextTurn(this.watches.replica.env.clock)
-        await this.outlet.drained()
+        await this.outlet.drained(this.#neededBytes)
       } while (generation === this.#generation && !steps.next().done)
     } catch (error) {
       if (!(error instanceof Refusal)) throw error
@@ -180,15 +190,18 @@ export class Watcher {
     const isNews = (dot: Dot): boolean => !covered?.covers(dot)
     const reader = this.#reader()
     const change = new ChangeData(reader)
+    const mostBytes = Math.min(PAGE.bytes, this.outlet.roomBytes / 2)
+    const keys: string[] = []
     let [last, rows, more] = [after, 0, false]
     for (const [id, row] of reader.rows.scan(headId(this.request.prefix), after)) {
-      more = rows++ >= PAGE.rows || reader.bytes > PAGE.bytes
+      const isDue = row === DAMAGED || row.cell.some(isNews) || row.summary?.frontier.some(isNews)
+      more = rows++ >= PAGE.rows || change.bytes > mostBytes
+      more ||= isDue === true && !change.add(keyOf(id), undefined, covered !== undefined)
       if (more) break
       last = id
-      if (row !== DAMAGED && !row.cell.some(isNews) && !row.summary?.frontier.some(isNews)) continue
-      change.add(keyOf(id), undefined, covered !== undefined)
-      this.#dirty?.delete(keyOf(id))
+      if (isDue) keys.push(keyOf(id))
     }
+    if (!this.#claim(change, keys)) return after
     if (change.size > 0) this.#emit('change', change)
     return more ? last : undefined
   }
@@ -197,14 +210,23 @@ export class Watcher {
   #sendDirty(): boolean {
     const dirty = this.#dirty ?? new Set<string>()
     const change = new ChangeData(this.#reader())
+    const keys: string[] = []
     for (const key of dirty) {
-      if (change.size >= LAST_PAGE.keys || change.bytes > LAST_PAGE.bytes) break
-      change.add(key)
-      dirty.delete(key)
+      if (change.size >= LAST_PAGE.keys || change.bytes > LAST_PAGE.bytes || !change.add(key)) break
+      keys.push(key)
     }
+    if (!this.#claim(change, keys)) return true
     if (dirty.size === 0 && this.#bookmark) this.#bookmark = this.watches.bookmark(this.request.prefix)
     if (change.size > 0) this.#emit('change', change)
     return dirty.size > 0
+  }
+
+  /** Says whether there is room for a page. If so, its keys count as sent. */
+  #claim({ bytes }: ChangeData, keys: readonly string[]): boolean {
+    const fits = this.outlet.fits(bytes)
+    this.#neededBytes = fits ? 0 : bytes
+    if (fits) for (const key of keys) this.#dirty?.delete(key)
+    return fits
   }
 
   #reader(): Reader {

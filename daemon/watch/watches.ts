@@ -161,7 +161,9 @@ export class Watches {
       if (keys.length === 0) continue
       try {
         const change = new ChangeData(this.replica.sessions.reader(topic.seen, this.timeMs))
-        for (const [key, cells] of keys) change.add(key, topic.deltas ? cells : undefined)
+        if (!keys.every(([key, cells]) => change.add(key, topic.deltas ? cells : undefined))) {
+          throw new Refusal('too_large', 'These changes are too large for one event.')
+        }
         const { id, seen } = this.identify(topic.seen, { ...this.bookmark(topic.prefix), ...at })
         topic.seen = seen
         const event = { type: 'change', id, change } as const
@@ -191,6 +193,7 @@ export class Watches {
 
     if (env.clock.now() < this.#keepAliveAt) return
     this.#keepAliveAt = env.clock.now() + KEEP_ALIVE_MS
+    for (const watcher of this.#all) watcher.keepAlive()
     // A fresh id, so that the watcher of a quiet prefix does not fall behind the log's retention.
     for (const { prefix, seen, watchers } of this.#topics.values()) {
       const event = { type: 'idle', id: this.identify(seen, this.bookmark(prefix)).id } as const

@@ -105,6 +105,9 @@ export const floods: Record<string, (crowd: Crowd) => Promise<void>> = {
       const changes = [Buffer.from(Automerge.save(Automerge.from({ text: 'x'.repeat(length) }))).toString('base64')]
       await crowd.one('POST', '/v1/write', JSON.stringify({ ops: [{ op: 'doc.apply', key: `${length}`, changes }] }))
     }
+    const bytes = Automerge.save(Automerge.from({ bytes: Array.from({ length: 30 }, () => new Uint8Array(4e6)) }))
+    const changes = [Buffer.from(bytes).toString('base64')]
+    await crowd.one('POST', '/v1/write', JSON.stringify({ ops: [{ op: 'doc.apply', key: 'bytes', changes }] }))
     await crowd.one('POST', '/v1/check')
   },
 
@@ -176,6 +179,10 @@ export const floods: Record<string, (crowd: Crowd) => Promise<void>> = {
     await store(crowd, 'watched', LARGE)
     await crowd.stall(1000, () => head('GET /v1/watch?prefix=watched/'))
     await sleep(3000)
+    crowd.leave()
+    await load(crowd.node, 4000, (index) => ({ op: 'put', key: `escaped/${index}`, value: '\x01'.repeat(200) }), 10)
+    await crowd.stall(1200, () => head('GET /v1/watch?prefix=escaped/'))
+    await sleep(15_000)
     crowd.leave()
     const key = 'w'.repeat(500)
     await crowd.stall(key.length, (index) => head(`GET /v1/watch?prefix=${key.slice(index)}`))

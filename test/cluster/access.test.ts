@@ -82,6 +82,7 @@ describe('on an open node and a guarded one', () => {
     await until('it warns', async () =>
       (await stranger.status()).warnings.some(({ detail }) => /another cluster key/.test(detail)),
     )
+    await until('it logs that', () => /"level":"warn".*another cluster key/.test(stranger.output))
     expect([await stranger.entries(), (await stranger.status()).traffic.receivedBytes]).toEqual([[], 0])
     await stranger.stop()
     await (await stranger.start('--join', invite)).shows('k', 'v')

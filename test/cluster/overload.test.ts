@@ -1,4 +1,5 @@
 /** What a node refuses, and that it then has its room back. `bench:overload` measures the memory. */
+import { once } from 'node:events'
 import { readdirSync } from 'node:fs'
 import { connect } from 'node:net'
 import { beforeAll, expect, onTestFinished, test } from 'vitest'
@@ -50,6 +51,21 @@ test.each([
   await until('there is room', async () => (await putLarge()) === 200)
 })
 
+test('a client that reads only after it has sent all, and asks to close, gets its refusal', async () => {
+  const body = LARGE.repeat(4)
+  const { socket, statuses } = send(head('PUT /v1/kv/never', `Connection: close\r\nContent-Length: ${body.length}\r\n`))
+  socket.pause()
+  expect(await new Promise((resolve) => socket.write(body, resolve))).toBeFalsy()
+  await once(socket.resume(), 'close')
+  expect(statuses()).toEqual([413])
+})
+
+test('of large writes that compete, one gets through', async () => {
+  const ops = [0, 1, 2, 3].map((index) => ({ op: 'put', key: `large/${index}`, value: LARGE.slice(1000) }))
+  const replies = await Promise.all([0, 1, 2, 3].map(() => node.http('POST', '/v1/write', { ops })))
+  expect(replies.map(({ status }) => status)).toContain(200)
+})
+
 test('too many pipelined requests are refused, and far too many lose their connection', async () => {
   // On a node of its own, since the flood is not noticed to have gone for half a minute.
   const target = await cluster.add()
@@ -65,7 +81,7 @@ test('too many pipelined requests are refused, and far too many lose their conne
   expect(closed.statuses()).toEqual([])
 })
 
-test('checks and backups take turns in a short line, and a backup that nobody reads leaves nothing', async () => {
+test('checks and backups take turns in a short line, and a backup whose client has gone leaves nothing', async () => {
   const { statuses } = send(head('POST /v1/check').repeat(5))
   await until('all are answered', () => statuses().length === 5)
   expect(statuses()).toEqual([200, 200, 200, 200, 429])
@@ -96,8 +112,19 @@ test('a map that is too large for one reply is read in pages, and is exported an
   const exported = JSON.parse((await cluster.cli(['export', 'b', '--dir', node.dir])).stdout)
   expect(shape(exported)).toEqual([fields.join(''), undefined])
 
+  const listed = (await cluster.cli(['list', 'b', '--dir', node.dir])).stdout
+  expect(Object.keys(JSON.parse(listed.slice('b\t'.length)))).toEqual(fields)
+
   const digest = async () => (await node.http('POST', '/v1/check')).json.digest
   const before = await digest()
   await node.write({ op: 'map.put', key: 'b', field: 'j', value: 'changed' })
   expect(await digest()).not.toBe(before)
+})
+
+test('a member that is too long for a URL can be asked for, and paged after', async () => {
+  const client = cluster.client([node])
+  const [first, second] = ['a', 'b'].map((letter) => '€'.repeat(5000) + letter)
+  await client.setAdd('long', [first!, second!])
+  expect((await client.get('long', { member: first }))?.value).toEqual([first])
+  expect(await client.get('long', { after: first })).toMatchObject({ value: [second], next: null })
 })

@@ -13,8 +13,8 @@ function open(): EventStream {
 }
 
 /** It says that it holds `bytes`, and is long enough to block a stream that nobody reads. */
-function event(id: string, bytes: number): WatchEvent {
-  return { type: 'change', id, change: { bytes, parts: () => Array(100).fill('x'.repeat(1000)) } as any }
+function event(id: string, bytes: number, parts = 100): WatchEvent {
+  return { type: 'change', id, change: { bytes, parts: () => Array(parts).fill('x'.repeat(1000)) } as any }
 }
 
 const idsIn = async (stream: EventStream) => (await stream.body.toArray()).join('').match(/(?<=id: )\w+/g)
@@ -33,32 +33,50 @@ test('large and small events arrive whole and in order, also after the watch has
 })
 
 test('an event counts once however many watchers wait for it, and the slowest give way to further ones', async () => {
-  const shared = event('shared', 20 * MIB)
+  const shared = event('shared', 25 * MIB)
   const first = Array.from({ length: 10 }, open)
   for (const stream of first) stream.send(shared)
   const [second, third] = [open(), open()]
-  second.send(event('second', 20 * MIB))
+  second.send(event('second', 25 * MIB))
   expect(streams.filter(({ body }) => body.destroyed)).toEqual([])
-  third.send(event('third', 20 * MIB))
+  third.send(event('third', 25 * MIB))
   expect(streams.filter(({ body }) => body.destroyed)).toEqual(first)
   for (const stream of [second, third]) stream.end()
   expect([await idsIn(second), await idsIn(third)]).toEqual([['second'], ['third']])
 })
 
-test('a catch-up waits for room, and a stuck watcher gives way to it, the latest first', async () => {
+test('a slow watcher holds up only the large pages of others, and is cut off only once it is stuck', async () => {
   vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'performance'] })
-  const stuck = open()
-  stuck.send(event('stuck', 30 * MIB))
+  const slow = open()
+  slow.send(event('slow', 42 * MIB, 1000))
+  expect([slow.fits(10_000), slow.fits(4 * MIB)]).toEqual([true, false])
   const served: string[] = []
   for (const name of ['early', 'late'])
     void open()
-      .drained()
+      .drained(4 * MIB)
       .then(() => served.push(name))
-  await vi.advanceTimersByTimeAsync(2900)
-  expect([served, stuck.body.destroyed]).toEqual([[], false])
-  await vi.advanceTimersByTimeAsync(200)
+  const pass = async (ms: number) => {
+    await nextTurn()
+    await vi.advanceTimersByTimeAsync(ms)
+  }
+  for (let reads = 0; reads < 3; reads++) {
+    await pass(20_000)
+    slow.body.read()
+  }
+  expect([served, slow.body.destroyed]).toEqual([[], false])
+  await pass(31_000)
+  while (served.length < 2) await nextTurn()
+  expect([served, slow.body.destroyed]).toEqual([['early', 'late'], true])
+})
+
+test('an encoded event counts until its last piece has gone', async () => {
+  const stream = open()
+  const roomBytes = stream.roomBytes
+  stream.send(event('encoded', 1000))
   await nextTurn()
-  expect([served, stuck.body.destroyed]).toEqual([['late', 'early'], true])
+  expect(roomBytes - stream.roomBytes).toBeGreaterThan(100_000)
+  stream.end()
+  expect([await idsIn(stream), stream.roomBytes]).toEqual([['encoded'], roomBytes])
 })
 
 test('watchers that catch up share a bound on their dirty keys, of which each is sure of a little', () => {

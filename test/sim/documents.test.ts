@@ -2,7 +2,7 @@ import * as Automerge from '@automerge/automerge'
 import { describe, expect, test } from 'vitest'
 import type { Write } from '#crdt/write'
 import { automerge, unloadAutomerge } from '#daemon/documents/automerge'
-import { countSavedOps, parseChange, stepsOf } from '#daemon/documents/change'
+import { measure, parseChange, stepsOf } from '#daemon/documents/change'
 import { parseJson } from '#daemon/json'
 import type { SimNode } from './node.ts'
 import { World } from './world.ts'
@@ -238,11 +238,14 @@ test('the operations of a change or a saved document are read as Automerge would
       })),
     ),
   )
-  expect(countSavedOps(Automerge.save(second))).toBe(decoded.flat().filter(({ action }) => action !== 'del').length)
-  expect(countSavedOps(Buffer.concat([Automerge.save(first), changes[1]!]))).toBe(decoded.flat().length)
+  expect(measure(Automerge.save(second)).ops).toBe(decoded.flat().filter(({ action }) => action !== 'del').length)
+  expect(measure(Buffer.concat([Automerge.save(first), changes[1]!]))).toMatchObject({
+    ops: decoded.flat().length,
+    changes: 2,
+  })
 })
 
-test('a saved document with too many operations is refused before it is loaded', async () => {
+test('a saved document that holds too much is refused before it is loaded, and so are too many', async () => {
   const {
     nodes: [node],
     write,
@@ -251,6 +254,18 @@ test('a saved document with too many operations is refused before it is loaded',
   const body = [0, 0, 0, 1, 0x42, 6, 0x80, 0x80, 0x80, 0xc0, 0, 1]
   const saved = Uint8Array.of(0x85, 0x6f, 0x4a, 0x83, 0, 0, 0, 0, 0, body.length, ...body)
   await expect(write(node, apply(saved))).rejects.toThrow(/at most 400000 operations/)
+
+  const withBytes = (count: number) => {
+    let document = Automerge.init<any>()
+    for (let index = 0; index < count; index++)
+      document = Automerge.change(document, (draft) => Object.assign(draft, { [index]: new Uint8Array(3e6) }))
+    return Automerge.save(document)
+  }
+  const [fits, other] = [withBytes(4), withBytes(2)]
+  await expect(write(node, apply(Buffer.concat([fits, other])))).rejects.toThrow(/holds at most 16 MiB/)
+  await expect(write(node, apply(fits, fits, fits))).rejects.toThrow(/One write brings at most/)
+  await write(node, apply(fits))
+  await expect(write(node, apply(other))).rejects.toThrow(/holds at most 16 MiB/)
 })
 
 test('documents go on after Automerge has been unloaded to free its memory', async () => {

@@ -20,6 +20,7 @@ export class Mirror {
   #history: SessionHistory
   #close = () => {}
   #attempt = {}
+  #pages = 0
 
   constructor(
     readonly world: World,
@@ -57,6 +58,9 @@ export class Mirror {
           return mirror.unsentBytes
         },
         send: (event) => this.#receive(event, node.applied),
+        roomBytes: Number.POSITIVE_INFINITY,
+        // Now and then a page has to be read again.
+        fits: () => ++this.#pages % 3 !== 0,
         drained: async () => {},
         end: () => {
           this.node = undefined

@@ -196,3 +196,23 @@ describe('expiry', () => {
     await world.until('it arrives', () => writer!.get('k')?.value === 'later')
   })
 })
+
+test('a batch whose maps do not fit in one event drops the watcher, which then gets each whole', async () => {
+  const world = new World(1)
+  const [node] = await world.grow(1)
+  const value = 'x'.repeat(3_500_000)
+  for (const key of ['a', 'b']) {
+    for (const field of '12345') await world.finish(node!.write({ op: 'map.put', key, field, value }))
+  }
+  const mirror = new Mirror(world)
+  const catchUp = async () => {
+    await world.finish(mirror.connect(node!))
+    await world.until('it is ready', () => mirror.isReady)
+    return told(mirror)
+  }
+  await catchUp()
+  await world.finish(node!.write(...['a', 'b'].map((key) => ({ op: 'map.put', key, field: '6', value: '' }) as const)))
+  expect([told(mirror), mirror.isReady]).toEqual([[], false])
+  expect(await catchUp()).toEqual(['a', 'b', 'ready'])
+  expect([...mirror.state.values()].map((entry) => Object.keys(entry.value).join(''))).toEqual(['123456', '123456'])
+})
