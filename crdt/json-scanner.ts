@@ -11,6 +11,8 @@ const [COLON, COMMA, SPACE, ZERO, NINE] = [code(':'), code(','), code(' '), code
 const END = -1
 const SHORT_ESCAPES = new Set<number | undefined>(Array.from('"\\/bfnrt', code))
 const HEX_DIGITS = new Set<number | undefined>(Array.from('0123456789abcdefABCDEF', code))
+/** The bytes that stand for themselves in a string. */
+const IS_PLAIN = new Uint8Array(256).map((_, byte) => Number(byte >= SPACE && byte !== QUOTE && byte !== BACKSLASH))
 const WORDS = new Map(['true', 'false', 'null'].map((word) => [code(word), word]))
 
 /**
@@ -80,8 +82,8 @@ export class JsonScanner {
     if (this.peek() !== QUOTE) this.#refuse('a name in double quotes')
     const { bytes } = this
     for (let hasEscape = false, at = this.at + 1; ; ) {
+      at = plainUntil(bytes, at)
       const byte = bytes[at++] ?? END
-      if (byte >= SPACE && byte !== QUOTE && byte !== BACKSLASH) continue
       this.at = byte < SPACE ? at - 1 : at
       if (byte === QUOTE) return hasEscape
       if (byte !== BACKSLASH) this.#refuse('a closing quote, or an escape for a control character')
@@ -139,6 +141,12 @@ export class JsonScanner {
 
 export function isSpace(byte: number): boolean {
   return byte === SPACE || byte === code('\n') || byte === code('\r') || byte === code('\t')
+}
+
+function plainUntil(bytes: Uint8Array, from: number): number {
+  let at = from
+  while (at < bytes.length && IS_PLAIN[bytes[at] as number] === 1) at++
+  return at
 }
 
 function isDigit(byte: number): boolean {

@@ -7,7 +7,7 @@ const BACKLOG_BYTES = { roomy: 40 * 2 ** 20, full: 44 * 2 ** 20, most: 64 * 2 **
 const SMALL_BYTES = 16 * 1024
 /** A watcher that has taken nothing for this long gives way to a page that waits for room. */
 const STUCK_MS = 30_000
-const CHECK_MS = 100
+const CHECK_MS = 20
 
 export interface Holder {
   /** Ends its stream, and lets go of all that it holds. */
@@ -55,20 +55,26 @@ export class Backlog {
     return () => this.#line.delete(proceed)
   }
 
-  /** One catch-up in each turn of the event loop, so that its page is counted before the next may read. */
+  /** One catch-up in each turn of the event loop, so that a crowd of them does not hold up requests and links. */
   #serve(): void {
     this.#isServing = this.#line.size > 0
     if (!this.#isServing) return
-    const [proceed] = [...this.#line].find(([, bytes]) => this.fits(bytes)) ?? []
-    const [slowest, movedAt = 0] = this.#holders.entries().next().value ?? []
-    const isStuck = slowest && performance.now() - movedAt >= STUCK_MS
-    if (proceed) {
-      this.#line.delete(proceed)
-      proceed()
-    } else if (isStuck) {
-      slowest.cut()
-    }
-    if (proceed || isStuck) setImmediate(() => this.#serve())
+    const proceed = this.#firstThatFits()
+    if (proceed) this.#line.delete(proceed)
+    proceed?.()
+    if (proceed || this.#cutStuck()) setImmediate(() => this.#serve())
     else setTimeout(() => this.#serve(), CHECK_MS).unref()
+  }
+
+  #firstThatFits(): (() => void) | undefined {
+    for (const [proceed, bytes] of this.#line) if (this.fits(bytes)) return proceed
+    return undefined
+  }
+
+  #cutStuck(): boolean {
+    const [[slowest, movedAt] = [undefined, 0]] = this.#holders
+    if (!slowest || performance.now() - movedAt < STUCK_MS) return false
+    slowest.cut()
+    return true
   }
 }

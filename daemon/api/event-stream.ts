@@ -83,7 +83,7 @@ export class EventStream implements Outlet, Holder {
   async drained(bytes: number): Promise<void> {
     this.flush()
     if (this.#queue.length > 0) await new Promise<void>((resolve) => this.#waiting.push(resolve))
-    if (this.body.destroyed || bytes === 0) return
+    if (this.body.destroyed) return
     await new Promise<void>((resolve) => {
       const proceed = (): void => {
         this.body.off('close', proceed)

@@ -8,6 +8,8 @@ const ENVELOPE_DEPTH = 3
 /** Of the items that are parsed, which is all but values. It leaves room for a patch that fills a document. */
 export const MAX_ITEMS = 500_000
 const WORDS: Record<string, boolean | null> = { true: true, false: false, null: null }
+/** Most strings of a batch are these, and to find one is quicker than to decode it. */
+const COMMON_WORDS = ['op', 'key', 'value', 'put']
 const LETTER_U = 'u'.charCodeAt(0)
 
 /** Parses a request's body. An op's `value` comes as a string or as `Json`, so that none of its items is ever built. */
@@ -78,7 +80,7 @@ class Parser {
     scanner.peek()
     const start = scanner.at
     if (scanner.skipText()) return JSON.parse(bytes.toString('utf8', start, scanner.at))
-    return bytes.toString('utf8', start + 1, scanner.at - 1)
+    return commonWord(bytes, start + 1, scanner.at - 1) ?? bytes.toString('utf8', start + 1, scanner.at - 1)
   }
 
   #skipValue(): Buffer {
@@ -86,6 +88,15 @@ class Parser {
     this.scanner.skipValue()
     return this.bytes.subarray(start, this.scanner.at)
   }
+}
+
+function commonWord(bytes: Buffer, start: number, end: number): string | undefined {
+  for (const word of COMMON_WORDS) {
+    let same = 0
+    while (same < word.length && bytes[start + same] === word.charCodeAt(same)) same++
+    if (same === word.length && start + same === end) return word
+  }
+  return undefined
 }
 
 /** Valid JSON without its spaces, and without the escapes that some writers use for all but ASCII. */
