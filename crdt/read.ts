@@ -40,7 +40,6 @@ export interface Page {
 
 /** A page of a list ends early once its values are this large. */
 const PAGE_BYTES = 16 * 2 ** 20
-/** Once a reader has returned this much, it cuts a set or map short, and says in `next` where that goes on. */
 export const MAX_READ_BYTES = 32 * 2 ** 20
 /** What each key, name and value takes in memory beside its own bytes. */
 const OVERHEAD_BYTES = 24
@@ -60,6 +59,8 @@ export function typesOf({ cell, summary }: Row, timeMs: number): KeyType[] {
 export class Reader {
   /** Roughly how much this reader has returned. */
   bytes = 0
+  /** Beyond this, it cuts a set or map short, and says in `next` where that goes on. */
+  limitBytes = MAX_READ_BYTES
   /** Told of each increase of `bytes`. It may throw a `Refusal`. */
   onBytes: ((more: number) => void) | undefined
 
@@ -73,7 +74,7 @@ export class Reader {
   ) {}
 
   get isFull(): boolean {
-    return this.bytes > MAX_READ_BYTES
+    return this.bytes > this.limitBytes
   }
 
   /** Counts a key, name or value that is returned. */

@@ -1,8 +1,7 @@
 import { json, type Route, route } from './route.ts'
 import { Turns } from './turns.ts'
 
-const backups = new Turns('backups')
-const checks = new Turns('checks')
+const chores = new Turns('checks and backups')
 
 export const nodeRoutes: Route[] = [
   route({
@@ -49,7 +48,7 @@ export const nodeRoutes: Route[] = [
     summary: 'A consistent backup, for "coppice restore". It holds the cluster key',
     replyType: 'application/octet-stream',
     async handle(_request, services) {
-      const end = await backups.take()
+      const end = await chores.take()
       try {
         return { type: 'application/octet-stream', body: (await services.backup()).once('close', end) }
       } catch (error) {
@@ -63,7 +62,7 @@ export const nodeRoutes: Route[] = [
     path: '/v1/check',
     summary: 'Verify the stored data, and digest the visible state',
     async handle(_request, services) {
-      const end = await checks.take()
+      const end = await chores.take()
       return json(await services.check().finally(end))
     },
   }),

@@ -9,6 +9,8 @@ import type { CellTable } from './cell-table.ts'
 import { isCorruption } from './disk.ts'
 
 const MAX_PROBLEMS = 20
+/** A digest depends on this, since a larger set or map is hashed page by page. */
+const PAGE_BYTES = 4 * 2 ** 20
 
 export interface CellReport {
   readonly keys: number
@@ -30,6 +32,7 @@ export function inspectCells(table: CellTable): CellReport {
     } else if (isHead(id)) {
       try {
         if (hashEntry(hash, newReader, keyOf(id), row)) keys++
+        if (documents.openCount > 0) documents.close()
       } catch (error) {
         // A damaged field of this key, which the scan has reported on its way here.
         if (!(error instanceof Refusal)) throw error
@@ -39,10 +42,12 @@ export function inspectCells(table: CellTable): CellReport {
   return { keys, digest: hash.digest('hex'), problems }
 }
 
-/** Says whether the key shows anything. A set or map that is too large for one read goes page by page. */
+/** Says whether the key shows anything. */
 function hashEntry(hash: Hash, newReader: () => Reader, key: string, head: Row): boolean {
   for (let after: string | undefined; ; ) {
-    const entry = newReader().entry(key, head, { after })
+    const reader = newReader()
+    reader.limitBytes = PAGE_BYTES
+    const entry = reader.entry(key, head, { after })
     if (!entry) return false
     for (const piece of inPieces(entryParts(entry), 65_536)) hash.update(piece)
     hash.update('\n')
