@@ -112,6 +112,7 @@ await runBenchmarks(command, [], {
     const node = await cluster.add()
     const [count, writes] = [1000, 1000]
     const seen = new Array(count).fill(0)
+    const ready = new Set<number>()
     const lags: number[] = []
     const sentAt: number[] = []
     const streams = seen.map((_, index) =>
@@ -121,6 +122,7 @@ await runBenchmarks(command, [], {
           .on('error', () => {})
           .setEncoding('utf8')
           .on('data', (chunk) => {
+            if ((tail + chunk).includes('event: ready')) ready.add(index)
             const before = seen[index]
             seen[index] += (tail + chunk).split('event: change').length - 1
             tail = (tail + chunk).slice(-12)
@@ -128,7 +130,8 @@ await runBenchmarks(command, [], {
           })
       }).on('error', () => {}),
     )
-    await until('all are watching', async () => (await node.status()).watchers === count)
+    // Until it is ready, a watcher may get several writes in one event.
+    await until('all are ready', () => ready.size === count)
     const startedAt = performance.now()
     const pending = []
     for (let i = 0; i < writes; i++) {

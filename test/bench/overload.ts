@@ -1,4 +1,4 @@
-/** Floods a node that has a peer, each under a memory cap. It fails if one dies, or if they then disagree. */
+/** Floods a node that has a peer, each under a memory cap. It fails if one dies, or if replication does not go on. */
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
