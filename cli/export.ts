@@ -2,7 +2,7 @@ import { escapeControls } from '#crdt/errors'
 import type { Call, Caller } from '#daemon/client/caller'
 import { readAll } from '#daemon/client/http'
 import type { Entry, Page } from '#daemon/client/types'
-import { toBase64 } from '#daemon/client/values'
+import { REPLY_DEPTH, toBase64 } from '#daemon/client/values'
 import { parseJson, stringifyJson } from '#daemon/json'
 import type { CommonFlags } from './flags.ts'
 import { withSession } from './in-session.ts'
@@ -32,5 +32,5 @@ async function pageOf(caller: Caller, key: string, after: string): Promise<Entry
 
 /** Parsed here and not by the client, so that every number keeps its spelling. */
 async function read<T>(caller: Caller, call: Call): Promise<T> {
-  return parseJson(await caller.run(call, async (reply, node) => String(await readAll(node, reply))), 1024) as T
+  return parseJson(await caller.run(call, async (reply, node) => String(await readAll(node, reply))), REPLY_DEPTH) as T
 }

@@ -47,6 +47,7 @@ export function replaces(writer: Dot, seen: ReadonlyVector, sibling: Dot): boole
 }
 
 export function overwrite(cell: Cell, sibling: Sibling, seen: ReadonlyVector): Cell {
+  if (cell.length === 0) return [sibling]
   const kept = cell.filter((old) => !replaces(sibling, seen, old))
   // V8 gives an array that is spread into room for 17 items, and a large delete makes very many.
   return kept.length === 0 ? [sibling] : [...kept, sibling]

@@ -63,7 +63,7 @@ export class JsonScanner {
   /** Moves into an array or object, and says whether it has an item. If not, it moves out again. */
   enter(): boolean {
     if (this.#closers.push(code(this.#byte === OPEN_ARRAY ? ']' : '}')) > MAX_VALUE_DEPTH + this.envelopeDepth) {
-      throw new Refusal('too_large', `A value is nested more than ${MAX_VALUE_DEPTH} levels deep. Flatten it.`)
+      throw tooDeep()
     }
     this.at++
     return !this.#leave()
@@ -137,6 +137,10 @@ export class JsonScanner {
     const place = this.#byte === END ? 'where it ends' : `at byte ${this.at + 1}`
     throw new Refusal('invalid', `This is not valid JSON: it needs ${wanted} ${place}. Correct it and retry.`)
   }
+}
+
+export function tooDeep(): Refusal {
+  return new Refusal('too_large', `A value is nested more than ${MAX_VALUE_DEPTH} levels deep. Flatten it.`)
 }
 
 export function isSpace(byte: number): boolean {

@@ -1,5 +1,5 @@
 import { messageOf, Refusal } from '#crdt/errors'
-import { MAX_VALUE_DEPTH } from '#crdt/json-scanner'
+import { MAX_VALUE_DEPTH, tooDeep } from '#crdt/json-scanner'
 
 const NUMBER = /-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?/y
 
@@ -99,9 +99,7 @@ function findInexactNumbers(text: string, maxDepth: number): Array<[start: numbe
     if (char === '"') {
       at = closingQuote(text, at)
     } else if (char === '[' || char === '{') {
-      if (++depth > maxDepth) {
-        throw new Refusal('too_large', `A value is nested more than ${MAX_VALUE_DEPTH} levels deep. Flatten it.`)
-      }
+      if (++depth > maxDepth) throw tooDeep()
     } else if (char === ']' || char === '}') {
       depth--
     } else if (char === '-' || (char >= '0' && char <= '9')) {

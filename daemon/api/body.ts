@@ -9,13 +9,13 @@ import { parseEnvelope } from './request-json.ts'
 import type { Exchange } from './route.ts'
 import { validate } from './schemas.ts'
 
-export const MAX_WRITE_BYTES = 16 * 2 ** 20
+const MAX_WRITE_BYTES = 16 * 2 ** 20
 /** A body is in memory twice: as it came, and as what is made of it. */
 const COPIES = 2
 /** What each item of a body takes once it is parsed, beside its text. */
 const ITEM_BYTES = 48
-/** A body that brings nothing for this long is given up. */
-const STALL_MS = 10_000
+/** A request that brings nothing for this long is given up. */
+export const STALL_MS = 10_000
 const BYTE_ORDER_MARK = Buffer.from('\ufeff')
 
 export async function readJson<T>(request: Exchange, schema: z.ZodMiniType<T>): Promise<{ body: T; bytes: Buffer }> {

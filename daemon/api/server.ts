@@ -11,7 +11,7 @@ import type { HostPort } from '../network/address.ts'
 import type { Logger } from '../replica/environment.ts'
 import { Access } from './access.ts'
 import { attemptOf } from './attempt.ts'
-import { readJson } from './body.ts'
+import { readJson, STALL_MS } from './body.ts'
 import { Budget, Share } from './budget.ts'
 import { cloudletRoutes } from './cloudlet-routes.ts'
 import { whenOver } from './connection.ts'
@@ -43,7 +43,6 @@ const OVERHEAD_BYTES = { request: 4096, header: 64 }
 /** No reply to a write is longer, so none is refused after the write has been made. */
 const FREE_REPLY_BYTES = 4096
 const KEY = '{key}'
-const STALL_MS = 10_000
 /** A reply that nobody reads for this long is given up. */
 const UNREAD_MS = 30_000
 const CLOSE_MS = 1000
@@ -101,7 +100,8 @@ export class ApiServer {
 
   async #answer(incoming: IncomingMessage, outgoing: ServerResponse): Promise<void> {
     const isPipelined = outgoing.socket === null
-    if (isPipelined && !this.#pipelining.admit(incoming, outgoing, headBytes(incoming))) return
+    const headBytes = sizeOfHead(incoming)
+    if (isPipelined && !this.#pipelining.admit(incoming, outgoing, headBytes)) return
     const route = findRoute(incoming)
     const headers: Record<string, string> = { 'X-Content-Type-Options': 'nosniff', 'Cache-Control': 'no-store' }
     const share = new Share(this.#budget)
@@ -109,7 +109,7 @@ export class ApiServer {
     try {
       this.#access.check(incoming, !route?.open)
       if (isPipelined) this.#pipelining.checkRoom()
-      share.take(headBytes(incoming))
+      share.take(headBytes)
       reply = await this.#dispatch(route, { incoming, headers, share })
       if (!(reply.body instanceof Readable) && reply.body.length > FREE_REPLY_BYTES) share.raiseTo(reply.body.length)
     } catch (error) {
@@ -165,7 +165,7 @@ export class ApiServer {
   }
 }
 
-function headBytes({ url = '', rawHeaders }: IncomingMessage): number {
+function sizeOfHead({ url = '', rawHeaders }: IncomingMessage): number {
   return rawHeaders.reduce(
     (sum, text) => sum + text.length + OVERHEAD_BYTES.header,
     OVERHEAD_BYTES.request + url.length,

@@ -5,7 +5,7 @@ import { CoppiceError } from './errors.ts'
 import type { Duration, Entry, Op } from './types.ts'
 
 /** `{"entries": [{"conflicts": [{"field":` lies above a value, and a document may be deeper than any value. */
-const REPLY_DEPTH = 1024
+export const REPLY_DEPTH = 1024
 
 export function parseReply<T>(text: string): T {
   return parseJson(text, REPLY_DEPTH, plainNumber) as T

@@ -8,7 +8,7 @@ import type { LogStorage } from './storage.ts'
 
 /** A segment is the unit of reading and of collection. */
 const SEGMENT_BYTES = 2 ** 20
-/** Checkpointed segments kept in memory: about one for each feed that is catching a peer up. The last stays at any size. */
+/** Checkpointed segments kept in memory: about one for each feed that catches a peer up. The last stays at any size. */
 const CACHE = { segments: 3, bytes: 8 * 2 ** 20 }
 
 interface Segment {
