@@ -82,6 +82,13 @@ export class Vector {
     return count
   }
 
+  /** What both cover. */
+  meet(other: ReadonlyVector): Vector {
+    const both = new Vector()
+    for (const [origin, seq] of this.entries()) both.raise(origin, Math.min(seq, other.get(origin)))
+    return both
+  }
+
   clone(): Vector {
     const copy = new Vector()
     copy.#share(this)

@@ -1,5 +1,6 @@
-import type { Contact, Member, PeerId } from './messages.ts'
+import type { Contact, Member, PeerId } from './contact.ts'
 import { NEAR_SIZE } from './proximity.ts'
+import type { Site } from './site.ts'
 
 /** The active view. HyParView's paper uses 5 for 10,000 nodes. */
 export const ACTIVE_SIZE = 5
@@ -31,7 +32,10 @@ export function isGuest(contact: Contact): boolean {
 export class ActiveView extends Map<PeerId, Neighbour> {
   readonly capacity: number
 
-  constructor(self: Member) {
+  constructor(
+    self: Member,
+    private readonly site: Site,
+  ) {
     super()
     this.capacity = isGuest(self) ? GUEST_ACTIVE_SIZE : ACTIVE_SIZE
   }
@@ -46,8 +50,9 @@ export class ActiveView extends Map<PeerId, Neighbour> {
     return Array.from(this.values(), ({ member }) => member)
   }
 
+  /** A metered link is kept only while it is needed, so it takes no place either. */
   get counted(): Neighbour[] {
-    return [...this.values()].filter(({ member }) => !isGuest(member))
+    return [...this.values()].filter(({ member }) => !isGuest(member) && !this.site.isCostly(member))
   }
 
   get hasRoom(): boolean {

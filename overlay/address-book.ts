@@ -1,25 +1,30 @@
 import { isSameScope, type Scope } from '#crdt/scope'
 import { jitter, pick, type Random, sample } from './chance.ts'
-import { type Contact, toContact } from './messages.ts'
+import { type Contact, toContact } from './contact.ts'
 
 /** HyParView's passive view, sized in its paper for 10,000 nodes. */
 const PASSIVE_SIZE = 30
 const LOST_SIZE = 30
 
 /** A silent target is tried again after a quarter of the time that it has been silent, within these bounds. */
-const RETRY_MS = { least: 500, isolated: 5000, seed: 15_000, lost: 120_000 }
+const RETRY_MS = { least: 500, isolated: 5000, seed: 15_000, lost: 120_000, costly: 900_000 }
 /** A seed that proved to be in our own tree is asked again this rarely, as each probe costs a handshake. */
-const RECHECK_MS = 300_000
+const RECHECK_MS = { free: 300_000, costly: 86_400_000 }
+
+/** How urgently a node needs a target: it is alone, or has company, or needs nothing that it would have to pay for. */
+export type Need = 'isolated' | 'usual' | 'costly'
 
 /** Somewhere to dial. A seed has no id until it answers. */
 export interface Target {
   readonly id?: string | undefined
   readonly addresses: readonly string[]
+  readonly metered?: boolean | undefined
 }
 
 interface Probe {
   id: string | undefined
   readonly addresses: readonly string[]
+  metered?: boolean | undefined
   readonly seed: boolean
   /** Of another scope, and so not ours to save. */
   readonly foreign?: true
@@ -55,11 +60,12 @@ export class AddressBook {
     this.#probes.set(address, { id: undefined, addresses: [address], seed: true, silentSince: now, dueAt })
   }
 
-  /** Calls on a node of another scope until it has answered once. */
-  addVisit({ id, addresses }: Contact, now: number): void {
+  /** Calls on a node of any scope until it has answered once. */
+  addVisit({ id, addresses, metered }: Target, now: number): void {
     this.#probes.set(targetKey({ addresses }), {
       id,
       addresses,
+      metered,
       seed: false,
       foreign: true,
       silentSince: now,
@@ -89,12 +95,13 @@ export class AddressBook {
   }
 
   /** `contact` answered at `target`. If it is `settled`, in our tree or about to be, it needs no more probing. */
-  answered(target: Target, contact: Contact, settled: boolean, now: number): void {
+  answered(target: Target, contact: Contact, settled: boolean, isCostly: boolean, now: number): void {
     if (target.id !== undefined) this.#passive.delete(target.id)
     const probe = this.#probes.get(targetKey(target))
     if (probe) {
       probe.id = contact.id
-      probe.dueAt = now + jitter(this.random, settled ? RECHECK_MS : RETRY_MS.isolated)
+      probe.metered = contact.metered
+      probe.dueAt = now + jitter(this.random, settled ? RECHECK_MS[isCostly ? 'costly' : 'free'] : RETRY_MS.isolated)
       if (settled) probe.silentSince = probe.dueAt
       if (settled && !probe.seed) this.#probes.delete(targetKey(target))
     }
@@ -102,14 +109,14 @@ export class AddressBook {
   }
 
   /** `target` did not answer, or a neighbour vanished. */
-  lost(target: Target, isolated: boolean, now: number): void {
+  lost(target: Target, need: Need, now: number): void {
     if (target.id !== undefined) this.#passive.delete(target.id)
     if (target.addresses.length === 0) return
     const key = targetKey(target)
     if (target.id !== undefined && this.isKnown(target.id) && !this.#probes.has(key)) return
     const probe = this.#probes.get(key) ?? { ...target, id: target.id, seed: false, silentSince: now, dueAt: now }
     probe.silentSince = Math.min(probe.silentSince, now)
-    const most = isolated ? RETRY_MS.isolated : probe.seed ? RETRY_MS.seed : RETRY_MS.lost
+    const most = RETRY_MS[need !== 'usual' ? need : probe.seed ? 'seed' : 'lost']
     probe.dueAt = now + jitter(this.random, Math.min(most, Math.max(RETRY_MS.least, (now - probe.silentSince) / 4)))
     this.#probes.set(key, probe)
     // Evicting at random keeps some of every age: the oldest may be the only ones beyond a partition.
@@ -118,9 +125,9 @@ export class AddressBook {
   }
 
   /** The root changed, which is how a partition looks from inside: look at the seeds again soon. */
-  hasten(now: number): void {
+  hasten(isWanted: (target: Target) => boolean, now: number): void {
     for (const probe of this.#probes.values()) {
-      if (probe.seed) probe.dueAt = Math.min(probe.dueAt, now + this.random() * RETRY_MS.seed)
+      if (probe.seed && isWanted(probe)) probe.dueAt = Math.min(probe.dueAt, now + this.random() * RETRY_MS.seed)
     }
   }
 
@@ -136,7 +143,7 @@ export class AddressBook {
       if (probe.dueAt > now || (first && first.dueAt <= probe.dueAt) || busy(probe)) continue
       if (probe.id === undefined || !this.isKnown(probe.id)) first = probe
     }
-    return first && { id: first.id, addresses: first.addresses }
+    return first && { id: first.id, addresses: first.addresses, metered: first.metered }
   }
 
   sample(count: number): Contact[] {
@@ -145,8 +152,8 @@ export class AddressBook {
 
   /** What is worth keeping across a restart. */
   saved(): Contact[] {
-    const lost = [...this.#probes.values()].flatMap(({ id, addresses, seed, foreign }) =>
-      id && !seed && !foreign ? [{ id, addresses, scope: this.scope }] : [],
+    const lost = [...this.#probes.values()].flatMap(({ id, addresses, metered, seed, foreign }) =>
+      id && !seed && !foreign ? [{ id, addresses, scope: this.scope, metered }] : [],
     )
     return [...this.passive, ...lost]
   }

@@ -3,7 +3,8 @@ import type { Edit } from '#crdt/operation'
 import { bucketOf, type Scope } from '#crdt/scope'
 import { isEditWithin, trim } from '#crdt/trim'
 import type { ReadonlyVector } from '#crdt/vector'
-import { entryOf, type OperationEntry, operationOf } from './entry.ts'
+import { entryOf, type OperationEntry, operationOf, type PatchEntry } from './entry.ts'
+import { editsOf, trimPatch } from './patch.ts'
 
 /** How the scopes at the two ends of a feed differ. Links exist only between equal scopes, and to full nodes. */
 export type Crossing =
@@ -16,19 +17,21 @@ export type Crossing =
   /** From a cloudlet to a full node, which must get from elsewhere all that we hold only in part: `gapFloor`. */
   | { readonly kind: 'uplink'; readonly gapFloor: ReadonlyVector }
 
-/** One edit for each bucket of an entry, without its value, so that many feeds need not each decode it. */
-const outlines = new WeakMap<OperationEntry, readonly Edit[]>()
+type Bodied = OperationEntry | PatchEntry
 
-function outlineOf(entry: OperationEntry): readonly Edit[] {
+/** One edit for each bucket of an entry, without its value, so that many feeds need not each decode it. */
+const outlines = new WeakMap<Bodied, readonly Edit[]>()
+
+function outlineOf(entry: Bodied): readonly Edit[] {
   let outline = outlines.get(entry)
   if (!outline) {
     const byBucket = new Map<string, Edit>()
-    for (const edit of operationOf(entry).edits) {
+    for (const edit of editsOf(entry)) {
       if (edit.kind === 'write' && isReceipt(edit.id)) {
-        byBucket.set('', edit)
+        byBucket.set(edit.id, edit)
       } else {
         const key = bucketOf(edit.kind === 'clear' ? edit.key : keyOf(edit.id))
-        byBucket.set(key, { kind: 'clear', key })
+        byBucket.set(`/${key}`, { kind: 'clear', key })
       }
     }
     outline = [...byBucket.values()]
@@ -38,9 +41,10 @@ function outlineOf(entry: OperationEntry): readonly Edit[] {
 }
 
 /** What a cloudlet of `scope` gets of an entry: all, a part, or nothing. Stamps have no edits, and travel whole. */
-export function trimEntry(entry: OperationEntry, scope: Scope): OperationEntry | undefined {
+export function trimEntry(entry: Bodied, scope: Scope, withStamps: boolean): Bodied | undefined {
   const outline = outlineOf(entry)
   const within = outline.filter((edit) => isEditWithin(scope, edit)).length
-  if (within === outline.length) return entry
-  return within === 0 ? undefined : { ...entryOf(trim(operationOf(entry), scope)), trimmed: true }
+  if (within === 0 && (outline.length > 0 || !withStamps || entry.kind === 'patch')) return undefined
+  if (entry.kind === 'patch') return trimPatch(entry, scope)
+  return within === outline.length ? entry : { ...entryOf(trim(operationOf(entry), scope)), trimmed: true }
 }

@@ -1,5 +1,5 @@
 import { holdsAll, isSameScope, type Scope } from '#crdt/scope'
-import { type Contact, toContact, toLasting } from './messages.ts'
+import { type Contact, toContact, toLasting } from './contact.ts'
 
 /** The contact heard of longest ago is forgotten beyond this. */
 const MAX_CONTACTS = 4096

@@ -1,4 +1,5 @@
-import { type Candidate, type MessageOf, type PeerId, type Send, send } from './messages.ts'
+import type { PeerId } from './contact.ts'
+import { type Candidate, type MessageOf, type Send, send } from './messages.ts'
 
 /** A winner takes up its role after this long, so that a tree in flux does not make many of them. */
 const SETTLE_MS = 700
@@ -13,9 +14,10 @@ export interface Branches {
 
 type Slate = ReadonlyMap<string, Candidate>
 
-/** Full nodes come before cloudlets, and then whoever has the role keeps it. */
+/** Full nodes come before cloudlets, and free links before metered ones. Then whoever has the role keeps it. */
 function isBetter(a: Candidate, b: Candidate): boolean {
   if (a.full !== b.full) return a.full
+  if (!a.metered !== !b.metered) return !a.metered
   return a.sitting === b.sitting ? a.peer < b.peer : a.sitting
 }
 
@@ -34,7 +36,7 @@ export class Election {
   readonly #told = new Map<PeerId, string>()
 
   constructor(
-    private readonly self: Pick<Candidate, 'id' | 'peer' | 'full'>,
+    private readonly self: Pick<Candidate, 'id' | 'peer' | 'full' | 'metered'>,
     private readonly tree: Branches,
   ) {}
 

@@ -28,10 +28,13 @@ export const entry = union({
   operation: { origin, seq, body: bytes, trimmed: optional(bool) },
   /** Operations with nothing in them for a cloudlet. They only advance its vector. */
   gap: { covers: vector },
+  /** Operations that are in no log, as the cells that they left (`patch.ts`). `gaps` may be there only in part. */
+  patch: { covers: vector, gaps: vector, body: bytes },
 })
 
 export type Entry = TypeOf<typeof entry>
 export type OperationEntry = Extract<Entry, { kind: 'operation' }>
+export type PatchEntry = Extract<Entry, { kind: 'patch' }>
 
 const stamp = struct({ covers: vector, weight: uint, after: optional(dot) })
 const body = struct({ timeMs: int, edits: list(edit), seen: vector, stamp: optional(stamp) })
@@ -47,19 +50,21 @@ export function operationOf({ origin, seq, body: encoded }: OperationEntry): Ope
 
 /** Whether the entry stands for edits that it does not hold. */
 export function isPartial(logged: Entry): boolean {
-  return logged.kind === 'gap' || logged.trimmed === true
+  return logged.kind === 'operation' ? logged.trimmed === true : logged.kind === 'gap' || logged.gaps.size > 0
 }
 
 export function coversEntry(covering: ReadonlyVector, logged: Entry): boolean {
-  return logged.kind === 'gap' ? covering.coversAll(logged.covers) : covering.covers(logged)
+  return logged.kind === 'operation' ? covering.covers(logged) : covering.coversAll(logged.covers)
 }
 
 export function addEntry(to: Vector, logged: Entry): void {
-  if (logged.kind === 'gap') to.join(logged.covers)
-  else to.add(logged)
+  if (logged.kind === 'operation') to.add(logged)
+  else to.join(logged.covers)
 }
 
 /** About what an entry takes in a frame or on disk. */
 export function entryBytes(logged: Entry): number {
-  return 16 + (logged.kind === 'gap' ? 8 * logged.covers.size : logged.body.length)
+  return (
+    16 + (logged.kind === 'operation' ? 0 : 8 * logged.covers.size) + (logged.kind === 'gap' ? 0 : logged.body.length)
+  )
 }

@@ -1,7 +1,15 @@
 import { type ReadonlyVector, Vector } from '#crdt/vector'
 import { type Crossing, trimEntry } from './crossing.ts'
-import { addEntry, coversEntry, type Entry, entryBytes, isPartial, type OperationEntry } from './entry.ts'
-import type { Message } from './messages.ts'
+import {
+  addEntry,
+  coversEntry,
+  type Entry,
+  entryBytes,
+  isPartial,
+  type OperationEntry,
+  type PatchEntry,
+} from './entry.ts'
+import type { Message, MessageOf } from './messages.ts'
 import type { Progress } from './progress.ts'
 import { expect } from './shape.ts'
 import type { Window } from './window.ts'
@@ -21,6 +29,16 @@ export interface LogView {
   seek(vector: ReadonlyVector): number
   /** Nothing if the entry is gone, in which case the floor has risen. */
   at(position: number): Entry | undefined
+}
+
+/** What the link to a peer can take. */
+export interface Carrier {
+  /** Whether every byte costs money, so that gaps wait until they are needed, and stamps go as gaps. */
+  readonly isQuiet: boolean
+  /** False for a peer of format 1, which takes no patches and resumes nothing. */
+  readonly isCurrent: boolean
+  /** Names a large entry's body, alike on every node. */
+  nameOf(entry: OperationEntry | PatchEntry): string
 }
 
 type State =
@@ -50,8 +68,12 @@ export class Feed {
   #checkedFloor: ReadonlyVector | undefined
   /** The peer hears `synced` when the cursor reaches this. */
   #syncedAt: number | undefined
-  /** An operation that is going out in parts. */
-  #large: OperationEntry | undefined
+  /** What is left of an entry that is going out in parts. */
+  #large: OperationEntry | PatchEntry | undefined
+  /** How much the peer has of some large entries. */
+  #held = new Map<string, number>()
+  /** What the patches cover that we could not send. To this peer, they are as good as gone from the log. */
+  readonly #unsendable = new Vector()
   /** The operations passed over since the last entry that was sent. */
   #gap = new Vector()
   #gapDueAt = 0
@@ -65,11 +87,12 @@ export class Feed {
     private readonly progress: Progress,
     private readonly window: Window,
     private readonly crossing: Crossing,
+    private readonly carrier: Carrier,
   ) {}
 
-  /** The position from which the log is still needed, if it is. */
+  /** The position from which the log is still needed, if it is. After a diff the peer needs all that we have now. */
   get position(): number | undefined {
-    return this.#state === 'streaming' || this.#state === 'diffing' ? this.#position : undefined
+    return this.#state === 'closed' || (this.#state === 'offered' && !this.#wanted) ? undefined : this.#position
   }
 
   get isWanted(): boolean {
@@ -85,6 +108,10 @@ export class Feed {
     this.#wanted = false
   }
 
+  holding({ parcels }: MessageOf<'holding'>): void {
+    this.#held = new Map(parcels.map(({ id, bytes }) => [id, bytes]))
+  }
+
   hurry(now: number): void {
     this.#hurriedUntil = now + GAP_MS
   }
@@ -93,7 +120,7 @@ export class Feed {
   pull(): ReadonlyVector | undefined {
     expect(this.#state === 'offered', 'an offer before a pull')
     const vector = this.#peerVector()
-    const needed = this.#wanted && !vector.coversAll(this.log.floor)
+    const needed = this.#wanted && !this.#canFollow(vector)
     this.#state = needed ? 'diffing' : 'closed'
     this.#position = this.log.seek(vector)
     return needed ? vector : undefined
@@ -101,6 +128,7 @@ export class Feed {
 
   /** The diff has gone out, and brings the peer up to `vector`. */
   diffSent(vector: ReadonlyVector): void {
+    if (this.#state !== 'diffing') return
     this.#sent.join(vector)
     this.#state = 'closed'
   }
@@ -142,7 +170,7 @@ export class Feed {
   #clearsFloor(): boolean {
     if (this.#checkedFloor === this.log.floor) return true
     const vector = this.#peerVector().join(this.#gap)
-    if (vector.coversAll(this.log.floor)) {
+    if (this.#canFollow(vector)) {
       this.#checkedFloor = this.log.floor
       this.#diffNeeds = undefined
       this.#position = Math.max(this.#position, this.log.seek(vector))
@@ -156,10 +184,13 @@ export class Feed {
     return false
   }
 
+  #canFollow(vector: ReadonlyVector): boolean {
+    return vector.coversAll(this.log.floor) && vector.coversAll(this.#unsendable)
+  }
+
   /** Says whether it is worth trying for another frame. */
   #sendFrame(stopAt: number, now: number): boolean {
     const frame: Entry[] = []
-    const floor = this.log.floor
     let bytes = 0
     // A cloudlet hears of skipped operations only once a second full node has them. Skipping more meanwhile would
     // never end.
@@ -170,30 +201,43 @@ export class Feed {
       moving = entry !== undefined
       if (entry) this.#position++
       if (!entry || entry === 'skip') continue
-      if (entry.kind === 'operation' && entryBytes(entry) > this.window.frameBytes) this.#large = entry
+      if (entry.kind !== 'gap' && entry.body.length > this.window.frameBytes) this.#large = entry
       else frame.push(entry)
       if (!this.#large) bytes += entryBytes(entry)
     }
     if (!moving && this.#isGapDue(now)) this.#closeGap(frame)
     if (frame.length > 0) this.#sendEntries(frame, now)
-    return moving || this.log.floor !== floor
+    if (this.#large && this.carrier.isCurrent) this.#startParts(this.#large)
+    return moving || this.#checkedFloor !== this.log.floor
   }
 
   /** What to send for an entry of our log. Nothing, if the cursor has to wait at it. */
   #prepare(logged: Entry, frame: Entry[], now: number): Entry | 'skip' | undefined {
     if (coversEntry(this.#sent, logged) || coversEntry(this.progress.confirmed, logged)) return 'skip'
+    const entry = this.#cross(logged, frame, now)
+    if (entry === 'skip' || entry?.kind !== 'patch' || this.carrier.isCurrent) return entry
+    this.#unsendable.join(entry.covers)
+    this.#checkedFloor = undefined
+    return undefined
+  }
+
+  #cross(logged: Entry, frame: Entry[], now: number): Entry | 'skip' | undefined {
     const { crossing } = this
-    if (crossing.kind === 'uplink' && isPartial(logged)) return undefined
+    if (crossing.kind === 'uplink' && isPartial(logged)) {
+      return logged.kind === 'patch' && this.progress.confirmed.coversAll(logged.gaps) ? logged : undefined
+    }
     if (crossing.kind !== 'downlink' || logged.kind === 'gap') return logged
 
-    const entry = trimEntry(logged, crossing.scope)
+    const entry = trimEntry(logged, crossing.scope, !this.carrier.isQuiet)
     if (!entry) {
-      if (this.#gap.size === 0) this.#gapDueAt = now + GAP_MS
-      this.#gap.add(logged)
+      if (this.#gap.size === 0) this.#gapDueAt = this.carrier.isQuiet ? Number.POSITIVE_INFINITY : now + GAP_MS
+      addEntry(this.#gap, logged)
       return 'skip'
     }
     // To have an operation is to have all before it, so the news of those that were skipped goes first.
-    return this.#closeGap(frame) && (!entry.trimmed || crossing.released(Vector.of([entry]))) ? entry : undefined
+    if (!this.#closeGap(frame)) return undefined
+    if (!isPartial(entry)) return entry
+    return crossing.released(entry.kind === 'patch' ? entry.covers : Vector.of([entry])) ? entry : undefined
   }
 
   #isGapDue(now: number): boolean {
@@ -210,8 +254,16 @@ export class Feed {
     return true
   }
 
-  #sendPart(entry: OperationEntry, now: number): void {
-    const size = Math.floor(this.window.frameBytes)
+  #startParts(entry: OperationEntry | PatchEntry): void {
+    const id = this.carrier.nameOf(entry)
+    const offset = Math.min(this.#held.get(id) ?? 0, entry.body.length)
+    this.#held.delete(id)
+    this.#large = { ...entry, body: entry.body.subarray(offset) }
+    this.#out.push({ kind: 'partsStart', id, offset })
+  }
+
+  #sendPart(entry: OperationEntry | PatchEntry, now: number): void {
+    const size = this.window.frameBytes
     if (entry.body.length > size) {
       this.#large = { ...entry, body: entry.body.subarray(size) }
       this.#send({ kind: 'part', bytes: entry.body.subarray(0, size) }, size, now)

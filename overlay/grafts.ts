@@ -1,6 +1,8 @@
 import type { Dot } from '#crdt/dot'
 import type { ReadonlyVector } from '#crdt/vector'
-import { type PeerId, type Send, send } from './messages.ts'
+import type { PeerId } from './contact.ts'
+import type { Liveness } from './liveness.ts'
+import { type Send, send } from './messages.ts'
 import type { Progress } from './progress.ts'
 
 /** A peer that is no further ahead than this many operations needs no turn to catch us up. */
@@ -14,9 +16,12 @@ const MISSING_MS = 3000
 
 export type LinkState = 'eager' | 'lazy' | 'syncing'
 
+type Pace = Pick<Liveness, 'slackMs'>
+
 interface Source {
   readonly peer: PeerId
   readonly progress: Progress
+  readonly pace: Pace
   state: LinkState
   /** When the tree last needed this feed. */
   neededAt: number
@@ -44,8 +49,8 @@ export class Grafts {
     private readonly isAllowed: (peer: PeerId) => boolean,
   ) {}
 
-  add(peer: PeerId, progress: Progress): void {
-    this.#sources.set(peer, { peer, progress, state: 'lazy', neededAt: 0, activeAt: 0, rescuing: false })
+  add(peer: PeerId, progress: Progress, pace: Pace): void {
+    this.#sources.set(peer, { peer, progress, pace, state: 'lazy', neededAt: 0, activeAt: 0, rescuing: false })
   }
 
   remove(peer: PeerId): void {
@@ -63,6 +68,11 @@ export class Grafts {
     if (source) source.activeAt = now
   }
 
+  /** The feed from `peer` can only offer a diff, so another may have the turn. */
+  offered(peer: PeerId): void {
+    this.active(peer, Number.NEGATIVE_INFINITY)
+  }
+
   synced(peer: PeerId): void {
     const source = this.#sources.get(peer)
     if (source?.state !== 'syncing') return
@@ -73,11 +83,13 @@ export class Grafts {
 
   /** Looks for announced operations that do not come. While we are `busy`, they may simply be queued. */
   checkMissing(busy: boolean, now: number): void {
+    const feeding = [...this.#sources.values()].filter(({ state }) => state !== 'lazy')
+    const waitMs = MISSING_MS + Math.max(0, ...feeding.map(({ pace }) => pace.slackMs))
     for (const source of this.#sources.values()) {
       if (source.state !== 'lazy' || busy) {
         source.missing = undefined
       } else if (source.missing && !this.ours.covers(source.missing.dot)) {
-        source.rescuing = now - source.missing.since >= MISSING_MS
+        source.rescuing = now - source.missing.since >= waitMs
       } else {
         const [ahead] = source.progress.confirmed.beyond(this.ours).dots()
         source.missing = ahead && { dot: { origin: ahead.origin, seq: this.ours.get(ahead.origin) + 1 }, since: now }
@@ -90,7 +102,9 @@ export class Grafts {
   reconcile(now: number): Send[] {
     const sends: Send[] = []
     const sources = [...this.#sources.values()]
-    let turnTaken = sources.some(({ state, activeAt }) => state === 'syncing' && now - activeAt < STALL_MS)
+    let turnTaken = sources.some(
+      ({ state, activeAt, pace }) => state === 'syncing' && now - activeAt < STALL_MS + pace.slackMs,
+    )
     for (const source of sources) {
       if ((!this.isNeeded(source.peer) && !source.rescuing) || !this.isAllowed(source.peer)) continue
       source.neededAt = now

@@ -1,9 +1,12 @@
 import { isSameScope } from '#crdt/scope'
 import { ACTIVE_SIZE, ActiveView, type Degree, FEW, isGuest } from './active-view.ts'
-import { AddressBook, type Target, targetKey } from './address-book.ts'
+import { AddressBook, type Need, type Target, targetKey } from './address-book.ts'
 import { jitter, pick, type Random, sample } from './chance.ts'
-import { type Contact, type Intent, type Member, type MessageOf, type PeerId, type Send, send } from './messages.ts'
+import type { Contact, Member, PeerId } from './contact.ts'
+import { type Intent, type MessageOf, type Send, send } from './messages.ts'
 import { isNearer, Proximity } from './proximity.ts'
+import type { Site } from './site.ts'
+import { METERED_REMOTENESS } from './tree.ts'
 
 /** The most neighbours in all, counting guests and those that cannot be evicted yet. */
 const MAX_NEIGHBOURS = 128
@@ -39,7 +42,8 @@ export interface TreeView {
  * degrees even; the view overflows rather than strand a node; nodes without addresses are guests, outside
  * the view's size; shuffle replies retrace the walk, which saves a handshake and reaches guests; and two
  * nodes that meet with different roots always become neighbours, which merges islands. Up to
- * three neighbours are chosen for being near.
+ * three neighbours are chosen for being near. No walk or measurement crosses a metered link, and one is opened only by a
+ * node that may be cut off.
  */
 export class Membership {
   readonly book: AddressBook
@@ -54,6 +58,8 @@ export class Membership {
   #shuffleAt = 0
   #shuffleGapMs = SHUFFLE_MS.first
   #root: PeerId | undefined
+  /** Whether a metered node has yet to see that it reaches another site. */
+  #isSearching: boolean
 
   constructor(
     private readonly self: Member,
@@ -61,14 +67,20 @@ export class Membership {
     private readonly random: Random,
     /** Whether a node is ourselves, or linked to us in any way. */
     private readonly isLinked: (id: string) => boolean,
+    private readonly site: Site,
   ) {
+    this.#isSearching = self.metered === true
     this.book = new AddressBook(random, self.scope, isLinked)
     this.proximity = new Proximity(random)
-    this.#active = new ActiveView(self)
+    this.#active = new ActiveView(self, site)
   }
 
   get degree(): Degree {
     return this.#active.degree
+  }
+
+  get remoteness(): number | undefined {
+    return this.self.metered ? METERED_REMOTENESS : this.proximity.remoteness
   }
 
   start(seeds: readonly string[], now: number): void {
@@ -86,6 +98,10 @@ export class Membership {
     const root = this.tree.settledRoot(now)
     if (hello.root && root && hello.root !== root) return true
     if (hello.intent === 'probe') return false
+    if (this.site.isCostly(hello.member)) {
+      const isNeeded = hello.degree.all === 0 || this.#active.size === 0 || hello.intent === 'join'
+      return isNeeded || (hello.member.metered === true && hello.intent === 'high')
+    }
     if (hello.intent === 'near') {
       return isGuest(hello.member) || isNearer(hello.rttMs ?? Number.POSITIVE_INFINITY, this.#active.rttToBeat)
     }
@@ -100,7 +116,8 @@ export class Membership {
 
   /** A connection that was dialled with `intent` has been accepted, by us if we were `called`. */
   added(member: Member, { all, random }: Degree, intent: Intent, called: boolean): MembershipEffect[] {
-    const others = [...this.#active.keys()].filter((peer) => peer !== member.peer)
+    const isCostly = this.site.isCostly(member)
+    const others = this.#free.map(({ peer }) => peer).filter((peer) => peer !== member.peer)
     const near = intent === 'near'
     const replaced = near && !isGuest(member) ? this.#active.replaceable : undefined
     this.#active.set(member.peer, {
@@ -111,7 +128,9 @@ export class Membership {
     })
     this.book.remove(member.id)
     this.#joined = true
-    const walks = called && intent === 'join' && !isGuest(member) ? sample(this.random, others, JOIN_WALKS) : []
+    if (isCostly && !called) this.#isSearching &&= this.#leadsNowhere(member)
+    const walks =
+      called && intent === 'join' && !isGuest(member) && !isCostly ? sample(this.random, others, JOIN_WALKS) : []
     return [
       ...walks.map((peer) => send(peer, { kind: 'forwardJoin', joiner: member, ttl: WALK.active })),
       ...(typeof replaced === 'object' ? this.#evict(replaced.member, undefined) : this.#shrink(member)),
@@ -128,14 +147,16 @@ export class Membership {
       const settled = isSameScope(welcome.member.scope, this.self.scope)
         ? inOurTree
         : this.#active.size > 0 || this.self.scope !== undefined
-      this.book.answered(target, welcome.member, settled, now)
+      const isCostly = this.site.isCostly(welcome.member)
+      this.book.answered(target, welcome.member, settled, isCostly, now)
+      if (isCostly && settled) this.#isSearching &&= this.#leadsNowhere(welcome.member)
       if (wasMeasuring && !welcome.accepted && rttMs !== undefined && isNearer(rttMs, this.#active.rttToBeat)) {
         return this.#dial(target, 'near', now).map((dial) => ({ ...dial, rttMs: Math.round(rttMs) }))
       }
       // A joiner's view is about to be filled by the walks.
       if (welcome.accepted && this.#attempts <= 1) this.#refillAt = now + REFILL_MS.least
     } else {
-      this.book.lost(target, this.#active.size === 0, now)
+      this.book.lost(target, this.#needOf(target), now)
       // Finding a contact dead says nothing about how full the living are.
       this.#attempts = Math.max(0, this.#attempts - 1)
     }
@@ -151,7 +172,7 @@ export class Membership {
   failed(peer: PeerId, now: number): MembershipEffect[] {
     if (!this.#active.has(peer)) return []
     const member = this.#remove(peer, now)
-    if (member) this.book.lost(member, this.#active.size === 0, now)
+    if (member) this.book.lost(member, this.#needOf(member), now)
     return this.#refill(now)
   }
 
@@ -194,6 +215,15 @@ export class Membership {
     }
   }
 
+  dismiss(member: Member): MembershipEffect[] {
+    return this.#evict(member, undefined)
+  }
+
+  /** Asks `contact`, once, to be a neighbour whether it has room or not. */
+  seek(contact: Contact, now: number): MembershipEffect[] {
+    return this.#dial(contact, 'high', now)
+  }
+
   /** Says goodbye, and pairs our neighbours up so that each has somebody to take our place. */
   leave(): MembershipEffect[] {
     const members = this.#active.members
@@ -207,12 +237,48 @@ export class Membership {
     this.#active.delete(peer)
     this.#attempts = 0
     this.#refillAt = now
+    if (member && this.site.isCostly(member)) this.#search(now)
     return member
+  }
+
+  get #free(): Member[] {
+    return this.#active.members.filter((member) => !this.site.isCostly(member))
+  }
+
+  #search(now: number): void {
+    if (!this.self.metered || this.#isSearching) return
+    this.#isSearching = true
+    this.#attempts = 0
+    this.book.hasten(() => true, now)
+  }
+
+  /** Another metered node may be as cut off as we are, and one of another scope is no part of our tree. */
+  #leadsNowhere({ metered, scope }: Member): boolean {
+    const better = this.book.passive.filter((contact) => this.site.isCostly(contact))
+    return isSameScope(scope, this.self.scope)
+      ? metered === true && better.some((each) => !each.metered)
+      : better.length > 0
+  }
+
+  #needOf(target: Target): Need {
+    const isCostly = this.site.isCostly(target)
+    if (isCostly && this.self.metered && !this.#isSearching) return 'costly'
+    return this.#active.size === 0 ? 'isolated' : 'usual'
+  }
+
+  /** Those of the passive view that are worth a dial. Of the costly ones, that is one at a time, if any. */
+  #candidates(isAnyPending: boolean): Contact[] {
+    const all = this.book.passive.filter((contact) => !this.#isDialling(contact))
+    const free = all.filter((contact) => !this.site.isCostly(contact))
+    if (free.length > 0 && !this.#isSearching) return free
+    if (isAnyPending || (this.#active.size > 0 && !this.#isSearching)) return free
+    const unmetered = all.filter((contact) => !contact.metered && !free.includes(contact))
+    return unmetered.length > 0 ? unmetered : all
   }
 
   /** The next hop of a random walk, or nothing where it ends. */
   #step(ttl: number, allowed: (member: Member) => boolean): PeerId | undefined {
-    return ttl > 0 ? pick(this.random, this.#active.members.filter(allowed))?.peer : undefined
+    return ttl > 0 ? pick(this.random, this.#free.filter(allowed))?.peer : undefined
   }
 
   /** Evicts one neighbour from a view that is too large. A lazy link goes first, as the tree spans without it. */
@@ -233,24 +299,24 @@ export class Membership {
   }
 
   #measure(now: number): MembershipEffect[] {
-    if (!this.proximity.isDue(now) || this.#dials.size > 0) return []
+    if (this.self.metered || !this.proximity.isDue(now) || this.#dials.size > 0) return []
     const slowest = Math.max(0, ...this.#active.counted.map(({ rttMs }) => rttMs ?? 0))
     const target = this.proximity.next(slowest, this.book.passive, this.isLinked, now)
     return target ? this.#dial(target, 'probe', now) : []
   }
 
   #refill(now: number): MembershipEffect[] {
-    if (!this.#active.hasRoom) return []
+    if (!this.#active.hasRoom && !this.#isSearching) return []
     const effects: MembershipEffect[] = []
     while (now >= this.#refillAt && this.#dials.size < MAX_DIALS) {
       const pending = [...this.#dials.values()].filter(
         ({ startedAt, intent }) => intent !== 'probe' && now - startedAt < SLOW_DIAL_MS,
       )
-      if (this.#active.counted.length + pending.length >= (this.#active.size > 0 ? this.#active.capacity : FEW)) break
-      const candidates = this.book.passive.filter((contact) => !this.#isDialling(contact))
-      const target = pick(this.random, candidates)
-      if (!target) break
-      effects.push(...this.#dial(target, this.#priority(), now))
+      const isFull =
+        this.#active.counted.length + pending.length >= (this.#active.size > 0 ? this.#active.capacity : FEW)
+      const target = isFull && !this.#isSearching ? undefined : pick(this.random, this.#candidates(pending.length > 0))
+      if (!target || (isFull && !this.site.isCostly(target))) break
+      effects.push(...this.#dial(target, this.#priority(target), now))
       const excess = ++this.#attempts - ACTIVE_SIZE
       if (excess > 0) {
         this.#refillAt = now + jitter(this.random, Math.min(REFILL_MS.most, REFILL_MS.least * 2 ** excess))
@@ -259,8 +325,9 @@ export class Membership {
     return effects
   }
 
-  #priority(): Intent {
+  #priority(target: Target): Intent {
     if (!this.#joined && this.#dials.size === 0) return 'join'
+    if (this.site.isCostly(target)) return this.#isSearching || this.#active.size === 0 ? 'high' : 'probe'
     if (this.#active.size < FEW) return 'high'
     return this.#active.hasRoom ? 'low' : 'probe'
   }
@@ -271,14 +338,16 @@ export class Membership {
     let target: Target | undefined
     if (root && root !== this.#root) {
       // Ours may be the smaller part of a tree that was cut by an eviction, where nobody counts as lost.
-      if (this.#root) target = this.book.sample(1)[0]
-      if (this.#root) this.book.hasten(now)
+      const isFree = (each: Target): boolean => !this.site.isCostly(each)
+      if (this.#root) target = this.book.sample(1).find(isFree)
+      if (this.#root) this.book.hasten((each) => isFree(each) || !this.self.metered, now)
+      if (this.#root && this.#free.length === this.#active.size) this.#search(now)
       this.#root = root
     }
     target ??= this.book.dueProbe(now, (each) => this.#isDialling(each))
     if (!target) return []
     this.#probeAt = this.#active.size > 0 ? now + PROBE_GAP_MS : now
-    return this.#dial(target, this.#priority(), now)
+    return this.#dial(target, this.#priority(target), now)
   }
 
   #shuffle(now: number): MembershipEffect[] {
@@ -286,7 +355,7 @@ export class Membership {
     this.#shuffleAt = now + jitter(this.random, this.#shuffleGapMs)
     this.#shuffleGapMs = Math.min(SHUFFLE_MS.most, this.#shuffleGapMs * 2)
     const contacts = [this.self, ...this.introductions()]
-    return sample(this.random, this.#active.keys(), 1).map((peer) =>
+    return sample(this.random, this.#free, 1).map(({ peer }) =>
       send(peer, { kind: 'shuffle', contacts, ttl: WALK.shuffle, path: [] }),
     )
   }
@@ -294,7 +363,9 @@ export class Membership {
   /** Offers ourselves to a node that should have room. */
   #invite(contact: Contact, now: number): MembershipEffect[] {
     if (this.isLinked(contact.id) || isGuest(contact) || this.#dials.size >= MAX_DIALS) return []
-    return this.#dial(contact, 'low', now)
+    if (!this.site.isCostly(contact)) return this.#dial(contact, 'low', now)
+    this.book.learn([contact])
+    return []
   }
 
   #isDialling(target: Target): boolean {

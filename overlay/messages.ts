@@ -1,3 +1,4 @@
+import { contact, member, type PeerId, scope } from './contact.ts'
 import { entry } from './entry.ts'
 import { rejoin } from './rejoins.ts'
 import { report } from './report.ts'
@@ -22,41 +23,24 @@ export const WIRE_VERSION = 1
 
 /**
  * Counts the additions to the wire format that a node of the same version may not know. Each end says its own in its
- * greeting, and sends only what the other understands. Revision 1 has fragments, and rejoins at full nodes.
+ * greeting, and sends only what the other understands. docs/formats.md lists what each has added.
  */
 export const WIRE_REVISION = 1
 
 /** Operations and diffs are cut into far smaller frames, and any other large message into fragments. */
 export const MAX_FRAME_BYTES = 4 * 2 ** 20
 
-/** One run of a node. A restarted node, or a second copy of one, is a new peer with the same node id. */
-export type PeerId = string
 const peerId = origin
-
-/** The buckets that a node holds; absent for all. */
-export const scope = optional(list(shortText))
-
-/** A node, and where to dial it. Without addresses it only dials out. */
-const contactFields = { id: shortText, addresses: list(shortText, 16), scope, api: optional(shortText) }
-/** `peer` is the run that it describes, where that is known. */
-const contact = struct({ ...contactFields, peer: optional(shortText) })
-export type Contact = TypeOf<typeof contact>
-
-export function toContact(known: Contact): Contact {
-  return { ...toLasting(known), peer: known.peer }
-}
-
-/** The part of a contact that a restart leaves as it is. */
-export function toLasting({ id, addresses, scope, api }: Contact): Contact {
-  return { id, addresses, scope, api }
-}
-
 const contacts = list(contact, 32)
 
-const member = struct({ ...contactFields, peer: peerId, name: shortText, region: shortText })
-export type Member = TypeOf<typeof member>
-
-const candidate = struct({ role: shortText, id: shortText, peer: peerId, full: bool, sitting: bool })
+const candidate = struct({
+  role: shortText,
+  id: shortText,
+  peer: peerId,
+  full: bool,
+  sitting: bool,
+  metered: optional(bool),
+})
 export type Candidate = TypeOf<typeof candidate>
 
 const degree = struct({ all: uint, random: uint })
@@ -85,7 +69,8 @@ export const message = union({
   twin: { other: contact },
 
   // Liveness.
-  heartbeat: { timeMs: int, degree },
+  /** The sender has found the receiver `onSite`, or `isOutlet`: it reaches the root by a metered link of its own. */
+  heartbeat: { timeMs: int, degree, onSite: optional(bool), isOutlet: optional(bool) },
   ping: {},
   pong: {},
 
@@ -102,17 +87,19 @@ export const message = union({
   graft: {},
   prune: {},
   entries: { entries: list(entry) },
-  /** The start of the next operation's body, when that is larger than a frame. */
+  /** The start of the next entry's body, when that is larger than a frame. */
   part: { bytes },
   synced: {},
   /** Asks for an `ack` once all that came before is on disk. */
   mark: {},
-  ack: {},
+  /** `heldMs` is how long that took here, and so is no fault of the link. */
+  ack: { heldMs: optional(uint) },
 
   // A diff: offered by a feed that cannot go on from its log, pulled when the receiver is free.
   offer: {},
   pull: {},
-  diffStart: { size: uint },
+  /** With an `id`, its sender keeps it for a while. The chunks start where a `resume` asked, or else at 0. */
+  diffStart: { size: uint, id: optional(shortText) },
   diffChunk: { bytes },
   /** Without a `diffStart` before it, it says that no diff is needed after all. */
   diffEnd: {},
@@ -153,6 +140,12 @@ export const message = union({
   fragmentAck: {},
   /** Asks an uplink to start a rejoin of the sender's group. */
   rejoin: { rejoin },
+  /** Asks for the rest of a diff. It is answered as a `pull` is. `gapFloor` is a `fork`'s. */
+  resume: { id: shortText, offset: uint, gapFloor: vector },
+  /** Before a graft: the large entries of which the sender has the first `bytes`. */
+  holding: { parcels: list(struct({ id: shortText, bytes: uint }), 16) },
+  /** Names the body that the next parts belong to. They start at `offset`. */
+  partsStart: { id: shortText, offset: uint },
 })
 
 export type Message = TypeOf<typeof message>

@@ -37,7 +37,16 @@ export class Progress {
 
   /** What we gained since the peer last heard, if anything. */
   announce(): Message | undefined {
-    const vector = this.ours.beyond(this.#told)
+    return this.#tell(this.ours.beyond(this.#told))
+  }
+
+  /** Of that, only the origins in which we have caught up with the peer, or come closer. */
+  confirm(): Message | undefined {
+    const gained = this.ours.beyond(this.#told).dots()
+    return this.#tell(Vector.of(gained.filter(({ origin }) => this.confirmed.get(origin) > this.#told.get(origin))))
+  }
+
+  #tell(vector: Vector): Message | undefined {
     this.#told.join(vector)
     return vector.size > 0 ? { kind: 'have', vector, whole: false } : undefined
   }

@@ -1,6 +1,6 @@
 import type { Target } from './address-book.ts'
 import { jitter, pick, type Random } from './chance.ts'
-import type { Contact } from './messages.ts'
+import type { Contact } from './contact.ts'
 
 /** Of the active view, at most this many are chosen for being near. The rest stay random, and keep it connected. */
 export const NEAR_SIZE = 3
@@ -51,7 +51,7 @@ export class Proximity {
     now: number,
   ): Target | undefined {
     if (slowestRttMs <= FAST_RTT_MS) return undefined
-    const isNew = ({ id }: Contact): boolean => !this.#tried.has(id) && !isLinked(id)
+    const isNew = ({ id, metered }: Contact): boolean => !metered && !this.#tried.has(id) && !isLinked(id)
     this.#leads = this.#leads.filter(({ contact }) => isNew(contact))
     const lead = this.random() < 0.5 ? this.#leads.shift()?.contact : undefined
     const target = lead ?? pick(this.random, passive.filter(isNew))

@@ -1,5 +1,6 @@
 import { jitter, type Random } from './chance.ts'
-import { type MessageOf, type PeerId, type Send, send } from './messages.ts'
+import type { PeerId } from './contact.ts'
+import { type MessageOf, type Send, send } from './messages.ts'
 
 /** Added to each link's one-way delay: forwarding takes a commit, and costs must rise along a path. */
 const HOP_COST_MS = 2
@@ -15,7 +16,9 @@ const REQUEST_GAP_MS = 500
 const SETTLE_MS = 2000
 
 /** A node takes over as root if it is this much more central. The better it is, the sooner it does. */
-const TAKEOVER = { ratio: 0.85, waitMs: 30_000 }
+const TAKEOVER = { ratio: 0.85, waitMs: 30_000, leastShare: 0.05 }
+/** What a metered node says of itself. Any other takes over from it, so that no other's data crosses its link. */
+export const METERED_REMOTENESS = 1_000_000
 
 type Route = MessageOf<'route'>
 type Reign = Pick<Route, 'root' | 'term'>
@@ -130,16 +133,18 @@ export class Tree {
     return this.#update(now)
   }
 
-  /** `remoteness` is how far this node is from the others, if it has measured that. */
-  tick(remoteness: number | undefined, now: number): Send[] {
+  /** `measured` is how far this node is from the others, if it knows. */
+  tick(measured: number | undefined, now: number): Send[] {
+    const remoteness = measured ?? (this.#remoteness === METERED_REMOTENESS ? 0 : undefined)
     const leading = this.isRoot && this.#neighbours.size > 0
     const ratio = (remoteness ?? Number.NaN) / (this.#remoteness ?? Number.NaN)
+    const waitMs = this.#patience * Math.max(TAKEOVER.leastShare, ratio ** 2)
     // Newcomers start in term 0, so they never unseat a root that has served for a moment.
     if (leading && this.#reign.term === 0 && now - this.#reignSince > SETTLE_MS / 2) {
       this.#reign = { root: this.self, term: 1 }
     } else if (leading && remoteness !== undefined && !(Math.abs(ratio - 1) < 0.1)) {
       this.#remoteness = remoteness
-    } else if (this.#distance && ratio < TAKEOVER.ratio && now - this.#reignSince > this.#patience * ratio ** 2) {
+    } else if (this.#distance && ratio < TAKEOVER.ratio && now - this.#reignSince > waitMs) {
       this.#claim(this.#reign.term + 1, now)
     } else if (this.#distance && !this.#beatWanted) {
       return []

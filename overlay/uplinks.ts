@@ -1,7 +1,8 @@
 import { AddressBook, type Target, targetKey } from './address-book.ts'
 import type { Random } from './chance.ts'
+import type { Contact, Member, PeerId } from './contact.ts'
 import type { MembershipEffect } from './membership.ts'
-import type { Contact, Member, MessageOf, PeerId } from './messages.ts'
+import type { MessageOf } from './messages.ts'
 
 const MAX_DIALS = 3
 const MAX_GUIDES = 4
@@ -16,6 +17,10 @@ export class Uplinks {
   /** The full nodes that we know of, and the seeds, which may be of any scope. */
   readonly book: AddressBook
   readonly active = new Map<PeerId, Member>()
+  /** While set, it does without an uplink. */
+  isResting = false
+  /** A node that may take the place of the present uplink. */
+  #sought: string | undefined
   readonly #dials = new Set<string>()
   readonly #guides = new Set<string>()
   #dialAt = 0
@@ -25,7 +30,7 @@ export class Uplinks {
   }
 
   get wantsOne(): boolean {
-    return this.active.size === 0
+    return this.active.size === 0 && !this.isResting
   }
 
   /** A cloudlet without an uplink also asks a few nodes of other scopes, which may come to know a full node. */
@@ -50,18 +55,27 @@ export class Uplinks {
     return [{ kind: 'dial', target, intent: 'uplink' }]
   }
 
+  /** Tries once to change to `contact`. */
+  seek(contact: Contact): MembershipEffect[] {
+    this.#sought = contact.id
+    if (this.#dials.has(targetKey(contact))) return []
+    this.#dials.add(targetKey(contact))
+    return [{ kind: 'dial', target: contact, intent: 'uplink' }]
+  }
+
   dialled(target: Target, welcome: MessageOf<'welcome'> | undefined, now: number): MembershipEffect[] {
     this.#dials.delete(targetKey(target))
     this.#dialAt = now
+    if (target.id === this.#sought) this.#sought = undefined
     // A node that cannot be our uplink is asked again with back-off, as it may come to know one.
-    if (welcome?.accepted) this.book.answered(target, welcome.member, false, now)
-    else this.book.lost(target, false, now)
+    if (welcome?.accepted) this.book.answered(target, welcome.member, false, false, now)
+    else this.book.lost(target, 'usual', now)
     return this.tick(now)
   }
 
   /** A new run of our uplink means that the old one is dead. */
   accepts({ id }: Member): boolean {
-    return [...this.active.values()].every((uplink) => uplink.id === id)
+    return id === this.#sought || [...this.active.values()].every((uplink) => uplink.id === id)
   }
 
   /** Of two that came at once, the first stays. */
@@ -78,7 +92,7 @@ export class Uplinks {
     const member = this.active.get(peer)
     this.active.delete(peer)
     if (member) this.book.retryAll(now)
-    if (member) this.book.lost(member, true, now)
+    if (member) this.book.lost(member, 'isolated', now)
     return this.tick(now)
   }
 }

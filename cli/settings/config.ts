@@ -2,7 +2,14 @@ import { hostname } from 'node:os'
 import { dirname, resolve } from 'node:path'
 import { quote } from '#crdt/errors'
 import { toScope } from '#crdt/scope'
-import { type HostPort, isLoopback, isWildcard, parseAddress } from '#daemon/network/address'
+import {
+  type Endpoint,
+  type HostPort,
+  isLoopback,
+  isWildcard,
+  parseAddress,
+  parseEndpoint,
+} from '#daemon/network/address'
 import { type Config, LOG_LEVELS } from '#daemon/node/config'
 import { Failure } from '#daemon/system/failure'
 import { DURATION_HINT, parseDuration, parseSize } from '#daemon/text/units'
@@ -20,12 +27,12 @@ const listenAddress: Kind<HostPort> = [
   (text) => parseAddress(text.replace(/^https?:\/\/|\/$/g, '')),
   'HOST:PORT, such as 127.0.0.1:7420',
 ]
-const dialAddress: Kind<HostPort> = [
+const dialAddress: Kind<Endpoint> = [
   (text) => {
-    const address = parseAddress(text)
+    const address = parseEndpoint(text)
     return address && address.port > 0 && !isWildcard(address.host) ? address : undefined
   },
-  'a HOST:PORT that can be dialled, such as gateway.lan:7420',
+  'a HOST:PORT that can be dialled, such as gateway.lan:7420, or a URL such as wss://hub.example.com, without a password or query',
 ]
 const label: Kind<string> = [
   (text) => (/^[^\p{Cc}]{1,128}$/u.test(text) ? text : undefined),
@@ -87,6 +94,9 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
     dir: optional('dir', anyText) ?? defaultDirectory(),
     listen: one('listen', anyText) === 'none' ? undefined : one('listen', listenAddress),
     announce: all('announce', dialAddress).slice(0, 8),
+    listenWs: optional('listen-ws', listenAddress),
+    metered: optional('metered', toggle) ?? false,
+    discover: optional('discover', toggle) ?? false,
     api: one('api', listenAddress),
     apiToken: optional('api-token', secret) ?? (await fromFile('api-token-file')),
     tls: tlsFiles && (await readTls(tlsFiles)),

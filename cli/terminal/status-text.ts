@@ -2,8 +2,10 @@ import type { Status } from '#daemon/api/status'
 import { formatSize } from '#daemon/text/units'
 import { table } from './output.ts'
 
+const MAX_LINKS = 12
+
 export function describeStatus(status: Status): string {
-  const { neighbours, log, traffic, operations, catchUp, uplink } = status
+  const { neighbours, log, traffic, operations, catchUp, uplink, month } = status
   const count = (link: string): string => `${neighbours.filter((neighbour) => neighbour.link === link).length} ${link}`
   return table([
     ['node', `${status.name} (${status.id}), Coppice ${status.version}`],
@@ -19,10 +21,26 @@ export function describeStatus(status: Status): string {
       `${operations.written} written, ${operations.received} received, ${operations.duplicates} duplicates`,
     ],
     ['log', `${log.entries} entries, ${formatSize(log.bytes)}`],
-    ['traffic', `${formatSize(traffic.sentBytes)} sent, ${formatSize(traffic.receivedBytes)} received`],
+    ['traffic', describeTraffic(traffic)],
+    // A node of an earlier release counts neither.
+    ...(month ? [['this month', `${describeTraffic(month)}; ${formatSize(month.meteredBytes)} on metered links`]] : []),
+    ...(month ? neighbours.slice(0, MAX_LINKS).map((neighbour) => ['link', describeLink(neighbour)]) : []),
+    ...(month && neighbours.length > MAX_LINKS
+      ? [['', `and ${neighbours.length - MAX_LINKS} more; --json lists all`]]
+      : []),
     ...(catchUp ? [['catching up', describeCatchUp(catchUp)]] : []),
     ...status.warnings.map(({ code, detail }) => ['warning', `${code}: ${detail}`]),
   ])
+}
+
+function describeTraffic({ sentBytes, receivedBytes }: Status['traffic']): string {
+  return `${formatSize(sentBytes)} sent, ${formatSize(receivedBytes)} received`
+}
+
+function describeLink(neighbour: Status['neighbours'][number]): string {
+  const { name, link, metered, rttMs } = neighbour
+  const traits = [link, metered ? 'metered' : [], rttMs === null ? [] : `${rttMs} ms`].flat()
+  return `${name} (${traits.join(', ')}): ${describeTraffic(neighbour)}`
 }
 
 function describeCatchUp({ behind, diff }: NonNullable<Status['catchUp']>): string {

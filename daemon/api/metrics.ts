@@ -21,6 +21,12 @@ const FROM_STATUS: readonly Definition[] = [
   ['sent_bytes_total', 'Bytes of frames sent to peers', ({ traffic }) => traffic.sentBytes],
   ['received_bytes_total', 'Bytes of frames received from peers', ({ traffic }) => traffic.receivedBytes],
   [
+    'month_bytes',
+    "This month's bytes at the sockets to peers; the metered ones are also among the others",
+    ({ month }) => ({ sent: month.sentBytes, received: month.receivedBytes, metered: month.meteredBytes }),
+    'kind',
+  ],
+  [
     'catch_ups_total',
     "Catch-ups finished, from a peer's log or by diff",
     ({ syncs, diffs }) => ({ log: syncs, diff: diffs.merged }),

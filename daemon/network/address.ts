@@ -6,8 +6,14 @@ export interface HostPort {
   readonly port: number
 }
 
+/** Where to dial a peer: a TCP port, or with `url` a WebSocket there. */
+export interface Endpoint extends HostPort {
+  readonly url?: string
+}
+
 const HOST_PORT = /^(?:\[([\da-f:.]+)\]|([\w.-]+)):(\d{1,5})$/i
 const MAX_ANNOUNCED = 8
+const MAX_URL_LENGTH = 256
 
 const loopback = new BlockList()
 loopback.addSubnet('127.0.0.0', 8)
@@ -21,7 +27,17 @@ export function parseAddress(text: string): HostPort | undefined {
   return { host: bracketed ? new SocketAddress({ address: host, family: 'ipv6' }).address : host, port: Number(port) }
 }
 
-export function formatAddress({ host, port }: HostPort): string {
+/** HOST:PORT, or a `ws://` or `wss://` URL. One with a password would spread to every node and log, so it is none. */
+export function parseEndpoint(text: string): Endpoint | undefined {
+  if (!/^wss?:\/\//i.test(text)) return parseAddress(text)
+  if (text.length > MAX_URL_LENGTH || !URL.canParse(text)) return undefined
+  const { protocol, hostname, port, pathname, origin, href } = new URL(text)
+  const address = parseAddress(`${hostname}:${port || (protocol === 'wss:' ? 443 : 80)}`)
+  return address && href === origin + pathname ? { ...address, url: pathname === '/' ? origin : href } : undefined
+}
+
+export function formatAddress({ host, port, url }: Endpoint): string {
+  if (url) return url
   return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`
 }
 

@@ -1,7 +1,8 @@
 import { crc32 } from 'node:zlib'
-import { bytes, decode, encode, list, Malformed, shortText, struct, where } from '#overlay/shape'
+import { joinAddresses, splitAddresses } from '#overlay/contact'
+import { bytes, decode, encode, list, Malformed, optional, shortText, struct, where } from '#overlay/shape'
 import { Failure } from '../system/failure.ts'
-import { parseAddress } from './address.ts'
+import { parseEndpoint } from './address.ts'
 
 const VERSION = 1
 const PREFIX = `coppice${VERSION}-`
@@ -13,17 +14,19 @@ export interface Invite {
   readonly addresses: readonly string[]
 }
 
+const addresses = list(
+  where(shortText, 'an address', (text) => parseEndpoint(text) !== undefined),
+  16,
+)
 const content = struct({
   key: where(bytes, 'a key of 32 bytes', (key) => key.length === 32),
-  addresses: list(
-    where(shortText, 'an address', (text) => parseAddress(text) !== undefined),
-    16,
-  ),
+  addresses,
+  urls: optional(addresses),
 })
 
 /** One word that is safe in a shell, with a checksum, since invites get copied by hand. */
 export function formatInvite({ clusterKey, addresses }: Invite): string {
-  const body = encode(content, { key: Buffer.from(clusterKey, 'hex'), addresses })
+  const body = encode(content, { key: Buffer.from(clusterKey, 'hex'), ...splitAddresses(addresses) })
   const checksum = Buffer.alloc(CHECKSUM_BYTES)
   checksum.writeUInt32BE(crc32(body))
   return PREFIX + Buffer.concat([checksum, body]).toString('base64url')
@@ -45,8 +48,8 @@ export function parseInvite(text: string): Invite {
   const body = whole.subarray(CHECKSUM_BYTES)
   try {
     if (body.length > 0 && whole.readUInt32BE(0) === crc32(body)) {
-      const { key, addresses } = decode(content, body)
-      return { clusterKey: Buffer.from(key).toString('hex'), addresses }
+      const { key, ...places } = decode(content, body)
+      return { clusterKey: Buffer.from(key).toString('hex'), addresses: joinAddresses(places) }
     }
   } catch (error) {
     if (!(error instanceof Malformed)) throw error

@@ -1,49 +1,56 @@
 import '../system/compat.ts'
 import { lookup } from 'node:dns/promises'
-import { isIP } from 'node:net'
+import { once } from 'node:events'
+import { type AddressInfo, connect, createServer, isIP, type Server, type Socket } from 'node:net'
+import type { Duplex } from 'node:stream'
 import { noise } from '@chainsafe/libp2p-noise'
 import { yamux } from '@chainsafe/libp2p-yamux'
-import type { Libp2p, Connection as Libp2pConnection, Listener, Upgrader } from '@libp2p/interface'
-import { type TCPComponents, tcp } from '@libp2p/tcp'
-import { multiaddr } from '@multiformats/multiaddr'
+import type {
+  Libp2p,
+  Connection as Libp2pConnection,
+  MessageStreamDirection,
+  Stream,
+  Upgrader,
+} from '@libp2p/interface'
 import { BlackHoleDatastore } from 'datastore-core/black-hole'
 import { createLibp2p } from 'libp2p'
 import { messageOf } from '#crdt/errors'
 import { WIRE_VERSION } from '#overlay/messages'
-import type { Connection, Network } from '../replica/ports/environment.ts'
+import type { Connection, Network, Traffic } from '../replica/ports/environment.ts'
 import { errorCode } from '../system/failure.ts'
-import { type HostPort, parseAddress } from './address.ts'
+import { type Endpoint, type HostPort, parseEndpoint } from './address.ts'
+import { Carried, trafficOf } from './carried.ts'
 import { MAX_PEER_SOCKETS } from './descriptors.ts'
 import { Pnet } from './pnet.ts'
+import { HANDSHAKE_MS, Sockets } from './sockets.ts'
 import { StreamConnection } from './stream-connection.ts'
 
 const PROTOCOL = `/coppice/${WIRE_VERSION}`
-/** TCP, pnet, Noise and the stream take about seven round trips. */
-const DIAL_MS = 8000
 
 /** Finds the addresses of a host name. */
 export type Resolver = (host: string) => Promise<string[]>
 
-/** Makes a listener that holds at most `maxSockets`, and closes further ones as they come. */
-type CreateListener = (maxSockets: number) => Listener
-
 const systemResolver: Resolver = async (host) => (await lookup(host, { all: true })).map(({ address }) => address)
 
 /**
- * libp2p over TCP, inside pnet, under Noise, with yamux.
+ * libp2p over TCP or WebSockets, inside pnet, under Noise, with yamux.
  *
  * Its key pair is new at each start. The cluster key is what admits a node, and libp2p refuses to connect two
  * holders of one key pair, which would keep a cloned device from ever replicating with its original.
  */
 export class Libp2pNetwork implements Network {
-  /** The port that was bound, if any. */
+  /** The TCP port that was bound, if any. */
   port: number | undefined
   #onConnection: (connection: Connection) => void = (connection) => connection.close()
-  readonly #stopping = new AbortController()
-  #listener: Listener | undefined
+  #isStopping = false
+  #callers = 0
+  readonly #servers: Server[] = []
+  readonly #sockets = new Sockets()
+  /** A connection has no other field in common with what it was made from. */
+  readonly #byTimeline = new WeakMap<object, Socket>()
 
   private constructor(
-    private readonly node: Libp2p<{ createListener: CreateListener }>,
+    private readonly node: Libp2p<{ getUpgrader: () => Upgrader }>,
     private readonly pnet: Pnet,
     private readonly resolve: Resolver,
   ) {}
@@ -53,42 +60,48 @@ export class Libp2pNetwork implements Network {
     const pnet = new Pnet(Buffer.from(clusterKey, 'hex'))
     const node = await createLibp2p({
       start: false,
-      transports: [tcp({ dialOpts: { noDelay: true } })],
-      services: { createListener: listenerFactory },
+      services: { getUpgrader: (components: { upgrader: Upgrader }) => () => components.upgrader },
       connectionProtector: () => pnet,
       connectionEncrypters: [noise()],
-      // A larger window would outgrow the stream's read buffer. Heartbeats do the work of both kinds of ping.
-      streamMuxers: [yamux({ enableKeepAlive: false, streamOptions: { maxStreamWindowSize: 2 ** 20 } })],
+      // Heartbeats do the work of both kinds of ping.
+      streamMuxers: [yamux({ enableKeepAlive: false })],
       connectionMonitor: { enabled: false },
       // libp2p would keep a record of every key pair that it has met. Nothing here reads them.
       datastore: new BlackHoleDatastore(),
-      // The listener never lets go of a socket that closed just before its handshake succeeded.
-      connectionGater: { denyInboundUpgradedConnection: (_, socket) => socket.status !== 'open' },
-      // The defaults turn away a fleet that joins at once from behind one address, and let strangers crowd out members.
+      // The defaults turn away a fleet that joins at once from behind one address, let strangers crowd out members,
+      // and end a handshake that is only slow.
       connectionManager: {
         inboundConnectionThreshold: Number.POSITIVE_INFINITY,
         maxIncomingPendingConnections: MAX_PEER_SOCKETS,
         maxConnections: 512,
-        inboundUpgradeTimeout: DIAL_MS,
-        addressDialTimeout: DIAL_MS,
+        inboundUpgradeTimeout: HANDSHAKE_MS,
+        inboundStreamProtocolNegotiationTimeout: HANDSHAKE_MS,
+        outboundStreamProtocolNegotiationTimeout: HANDSHAKE_MS,
       },
     })
     const network = new Libp2pNetwork(node, pnet, resolve)
-    await node.handle(PROTOCOL, (stream, connection) => network.#onConnection(new StreamConnection(connection, stream)))
+    await node.handle(PROTOCOL, (stream, connection) => network.#onConnection(network.#frame(connection, stream)))
     await node.start()
     if (address) await network.listen(address)
     return network
   }
 
+  get traffic(): Traffic {
+    return this.#sockets.traffic
+  }
+
   /** Binds an IP address, and returns the port. After a failure it may be called again. */
   async listen(address: HostPort, maxSockets = MAX_PEER_SOCKETS): Promise<number> {
-    this.#stopping.signal.throwIfAborted()
-    this.pnet.maxStrangers = Math.ceil(maxSockets / 3)
-    this.#listener = this.node.services.createListener(maxSockets)
-    await this.#listener.listen(multiaddr(toMultiaddr(address)))
-    const [bound] = this.#listener.getAddrs()
-    this.port = Number(bound?.getComponents().find(({ name }) => name === 'tcp')?.value ?? address.port)
+    const server = createServer({ noDelay: true })
+    this.port = await this.#bind(server, address, maxSockets, (tcp) => this.#answer(tcp, tcp))
     return this.port
+  }
+
+  /** The same for WebSockets. The two ports share `maxSockets`. */
+  async listenWebSockets(address: HostPort, maxSockets = MAX_PEER_SOCKETS): Promise<number> {
+    const { webSocketServer } = await import('./websocket.ts')
+    const server = webSocketServer((tcp, stream) => this.#answer(tcp, stream))
+    return this.#bind(server, address, maxSockets, () => {})
   }
 
   accept(handler: (connection: Connection) => void): void {
@@ -97,18 +110,18 @@ export class Libp2pNetwork implements Network {
 
   async dial(addresses: readonly string[]): Promise<Connection> {
     let failure: unknown = new Error('no usable address')
-    for (const address of addresses.map(parseAddress)) {
-      if (!address) continue
+    for (const endpoint of addresses.map(parseEndpoint)) {
+      if (!endpoint) continue
       // Names are resolved at every dial, since they may move.
-      const hosts = isIP(address.host)
-        ? [address.host]
-        : await this.resolve(address.host).catch((error) => {
+      const hosts = isIP(endpoint.host)
+        ? [endpoint.host]
+        : await this.resolve(endpoint.host).catch((error) => {
             failure = error
             return []
           })
       for (const host of hosts) {
         try {
-          return await this.#connect({ host, port: address.port })
+          return await this.#connect(endpoint, host)
         } catch (error) {
           failure = error
         }
@@ -118,54 +131,98 @@ export class Libp2pNetwork implements Network {
   }
 
   async stop(): Promise<void> {
-    this.#stopping.abort()
+    this.#isStopping = true
+    for (const server of this.#servers) server.close()
     // In this order, links close after what was sent on them.
     await this.node.stop()
-    await this.#listener?.close()
+    this.#sockets.destroyAll()
   }
 
-  async #connect(address: HostPort): Promise<Connection> {
-    this.#stopping.signal.throwIfAborted()
-    const signal = AbortSignal.timeout(DIAL_MS)
-    let answered = false
-    const onProgress = ({ type }: { type: string }): void => {
-      answered ||= type === 'upgrader:encrypt-outbound-connection'
-    }
-    const connection: Libp2pConnection = await this.node
-      .dial(multiaddr(toMultiaddr(address)), { signal, force: true, onProgress })
-      .catch((error) => {
-        // Under the wrong key, pnet turns the handshake into noise, which fails in many ways or just stalls.
-        if (!answered || error.name === 'InvalidPeerIdError') throw error
-        throw new Error(
-          'it answers, but the handshake fails, most likely because it has another cluster key. Check the invite',
-        )
-      })
+  async #bind(server: Server, at: HostPort, maxSockets: number, onSocket: (tcp: Socket) => void): Promise<number> {
+    this.#checkRunning()
+    this.pnet.maxStrangers = Math.ceil(maxSockets / 3)
+    server.on('connection', (tcp: Socket) => {
+      if (this.#callers >= maxSockets) return void tcp.destroy()
+      this.#callers++
+      this.#sockets.add(tcp.once('close', () => this.#callers--))
+      onSocket(tcp)
+    })
+    // Like the API's, a socket on [::] takes IPv4 too.
+    await once(server.listen({ ...at, ipv6Only: false }), 'listening')
+    // Out of descriptors, a call cannot be accepted. The caller tries again.
+    this.#servers.push(server.on('error', () => {}))
+    return (server.address() as AddressInfo).port
+  }
+
+  #answer(tcp: Socket, stream: Duplex): void {
+    const carried = this.#carry(tcp, stream, 'inbound')
+    this.node.services
+      .getUpgrader()
+      .upgradeInbound(carried, { signal: closingOf(tcp) })
+      .catch((error) => carried.abort(error))
+  }
+
+  async #connect({ host, port, url }: Endpoint, ip: string): Promise<Connection> {
+    const webSockets = url === undefined ? undefined : await import('./websocket.ts')
+    this.#checkRunning()
+    const tcp = connect({ host: ip, port, noDelay: true })
+    this.#sockets.add(tcp)
+    const signal = closingOf(tcp)
+    let carried: Carried | undefined
     try {
-      return new StreamConnection(connection, await connection.newStream(PROTOCOL, { signal }))
+      await once(tcp, 'connect', { signal })
+      const stream = url && webSockets ? await webSockets.openWebSocket(tcp, url, host) : tcp
+      carried = this.#carry(tcp, stream, 'outbound')
+      const connection = await this.node.services.getUpgrader().upgradeOutbound(carried, { signal })
+      return this.#frame(connection, await connection.newStream(PROTOCOL, { signal }))
     } catch (error) {
-      connection.abort(error as Error)
-      throw error
+      const cause = tcp.errored ?? error
+      tcp.destroy()
+      // Under the wrong key, pnet turns the handshake into noise, which fails in many ways or just stalls.
+      if (!carried || !this.pnet.isInDoubt(carried))
+        throw (error as Error).name === 'InvalidPeerIdError' ? error : cause
+      throw new Error(
+        'it answers, but the handshake fails, most likely because it has another cluster key. Check the invite',
+      )
     }
+  }
+
+  #carry(tcp: Socket, stream: Duplex, direction: MessageStreamDirection): Carried {
+    const carried = new Carried(tcp, stream, direction, this.node.logger.forComponent('coppice'))
+    this.#byTimeline.set(carried.timeline, tcp)
+    return carried
+  }
+
+  #frame(connection: Libp2pConnection, stream: Stream): Connection {
+    const tcp = this.#byTimeline.get(connection.timeline) as Socket
+    return new StreamConnection(connection, stream, () => trafficOf(tcp), this.#sockets.established(tcp))
+  }
+
+  #checkRunning(): void {
+    if (this.#isStopping) throw new Error('this node is stopping')
   }
 }
 
-/** The listeners that libp2p keeps itself bind only at its start, and it hides their addresses if those are public. */
-function listenerFactory(components: TCPComponents & { upgrader: Upgrader }): CreateListener {
-  // Like the API's, a socket on [::] takes IPv4 too.
-  const listenOpts = { noDelay: true, ipv6Only: false }
-  return (maxConnections) =>
-    tcp({ listenOpts, maxConnections })(components).createListener({ upgrader: components.upgrader })
+function closingOf(tcp: Socket): AbortSignal {
+  const controller = new AbortController()
+  tcp.once('close', () => controller.abort(BROKEN))
+  return controller.signal
 }
 
-function toMultiaddr({ host, port }: HostPort): string {
-  return `/ip${isIP(host)}/${host}/tcp/${port}`
-}
+/** One for all, since making an error costs more than the rest of a short call. */
+const BROKEN = new Error('the connection broke during the handshake')
 
-/** libp2p's errors say where a dial broke off, which tells the likely cause. */
+/** The errors say where a dial broke off, which tells the likely cause. */
 function describe(error: unknown): string {
   const name = error instanceof Error ? error.name : ''
+  const [, status] = /^Unexpected server response: (\d+)/.exec(messageOf(error)) ?? []
   if (errorCode(error) === 'ECONNREFUSED') return 'nothing listens there'
   if (name === 'InvalidPeerIdError') return "that is this node's own address"
   if (name === 'UnsupportedProtocolError') return 'it runs a Coppice with another wire version'
-  return name === 'TimeoutError' || name === 'AbortError' ? 'no answer' : messageOf(error)
+  if (status)
+    return `it answers with HTTP ${status}, not a WebSocket. Check that the proxy passes upgrades on to --listen-ws`
+  if (/CERT|SIGNATURE/.test(errorCode(error) ?? '')) {
+    return `its certificate is refused (${messageOf(error)}). Check the clock and the name; NODE_EXTRA_CA_CERTS adds an authority`
+  }
+  return name === 'TimeoutError' ? 'no answer' : messageOf(error)
 }

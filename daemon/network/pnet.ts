@@ -23,8 +23,15 @@ export class Pnet implements ConnectionProtector {
   maxStrangers = Number.POSITIVE_INFINITY
   /** Callers that have yet to show that they hold the key, oldest first. */
   readonly #strangers = new Set<MultiaddrConnection>()
+  readonly #protected = new WeakMap<MultiaddrConnection, Protected>()
 
   constructor(private readonly key: Uint8Array) {}
+
+  /** Whether the other end has sent its nonce, and then nothing that makes sense under our key. */
+  isInDoubt(socket: MultiaddrConnection): boolean {
+    const stream = this.#protected.get(socket)
+    return stream !== undefined && !stream.hasOpened
+  }
 
   async protect(socket: MultiaddrConnection, options?: AbortOptions): Promise<MultiaddrConnection> {
     if (socket.direction === 'outbound') return this.#exchangeNonces(socket, options)
@@ -47,7 +54,9 @@ export class Pnet implements ConnectionProtector {
     const ours = randomBytes(NONCE_BYTES)
     socket.send(ours)
     const theirs = await take(socket, NONCE_BYTES, options)
-    return new Protected(socket, streamCipher(this.key, ours), streamCipher(this.key, theirs))
+    const stream = new Protected(socket, streamCipher(this.key, ours), streamCipher(this.key, theirs))
+    this.#protected.set(socket, stream)
+    return stream
   }
 }
 
@@ -78,6 +87,9 @@ function streamCipher(key: Uint8Array, nonce: Uint8Array): Cipher {
 }
 
 class Protected extends AbstractMultiaddrConnection {
+  /** Whether the first bytes, once they have come, are those that libp2p opens with. */
+  hasOpened: boolean | undefined
+
   constructor(
     private readonly socket: MultiaddrConnection,
     private readonly encrypt: Cipher,
@@ -86,7 +98,9 @@ class Protected extends AbstractMultiaddrConnection {
     super({ remoteAddr: socket.remoteAddr, direction: socket.direction, log: socket.log })
     socket.addEventListener('message', ({ data }) => {
       try {
-        this.onData(decrypt(data))
+        const plain = decrypt(data)
+        this.hasOpened ??= plain.subarray(0, OPENING.length).every((byte, index) => byte === OPENING[index])
+        this.onData(plain)
       } catch (error) {
         this.abort(error as Error)
       }

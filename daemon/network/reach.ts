@@ -1,5 +1,5 @@
 import { isIP } from 'node:net'
-import { formatAddress, type HostPort, isLoopback, isWildcard, reachableAt } from './address.ts'
+import { type Endpoint, formatAddress, type HostPort, isLoopback, isWildcard, reachableAt } from './address.ts'
 import type { Listening } from './listening.ts'
 
 /** Where a node can be reached at this moment. That changes as the machine's addresses come and go. */
@@ -7,12 +7,18 @@ export class Reach {
   readonly #listenings: readonly Listening[]
 
   constructor(
-    private readonly config: { readonly announce: readonly HostPort[]; readonly tls: object | undefined },
+    private readonly config: { readonly announce: readonly Endpoint[]; readonly tls: object | undefined },
     private readonly api: Listening,
     /** Absent on a node that only dials out. */
     private readonly peers: Listening | undefined,
+    private readonly webSockets?: Listening,
   ) {
-    this.#listenings = peers ? [api, peers] : [api]
+    this.#listenings = [api, peers ?? [], webSockets ?? []].flat()
+  }
+
+  /** The TCP port for peers, as it is bound. */
+  get listensAt(): HostPort | undefined {
+    return this.peers?.bound
   }
 
   /** For commands on this machine. */
@@ -34,7 +40,12 @@ export class Reach {
   /** What to tell the other nodes. */
   announced(): { addresses: string[]; api: string | undefined } {
     const { announce } = this.config
-    const addresses = announce.length > 0 ? announce : this.peers?.bound ? reachableAt(this.peers.bound) : []
+    const [ports = [], webPorts = []] = [this.peers, this.webSockets].map(
+      (each) => each?.bound && reachableAt(each.bound),
+    )
+    const own: Endpoint[] = [...ports, ...webPorts.map((at) => ({ ...at, url: `ws://${formatAddress(at)}` }))]
+    // URLs come last on the wire too.
+    const addresses = announce.length > 0 ? announce.toSorted((a, b) => Number(!!a.url) - Number(!!b.url)) : own
     return { addresses: addresses.map(formatAddress), api: this.#publicApi(addresses.map(({ host }) => host)) }
   }
 

@@ -2,11 +2,15 @@ import type { Connection as Libp2pConnection, Stream, StreamMessageEvent } from 
 import { LengthPrefixedDecoder } from '@libp2p/utils'
 import { encode } from 'it-length-prefixed'
 import { MAX_FRAME_BYTES } from '#overlay/messages'
-import type { Connection } from '../replica/ports/environment.ts'
+import type { Connection, Traffic } from '../replica/ports/environment.ts'
+import { MAX_UNSENT_BYTES } from './carried.ts'
 
 const CLOSE_MS = 1000
-/** Feeds keep to their windows, so only a peer that has stopped reading gets this far behind. */
-const MAX_UNSENT_BYTES = 16 * 2 ** 20
+/** A Noise message is of no use until all of it has come, so frames are gathered only up to this size. */
+const GATHER_BYTES = 4096
+const SLIGHT_BYTES = 32
+/** More than our own windows ever use, so that yamux's never holds a link back. */
+const YAMUX_WINDOW_BYTES = 20 * 2 ** 20
 
 /**
  * Frames on the one stream of a libp2p connection. It never pauses the stream and never waits for it to
@@ -16,14 +20,17 @@ export class StreamConnection implements Connection {
   readonly #decoder = new LengthPrefixedDecoder({ maxDataLength: MAX_FRAME_BYTES, maxBufferSize: 2 * MAX_FRAME_BYTES })
   #undecodedBytes = 0
   #unsent: Uint8Array[] = []
+  #unsentBytes = 0
   #closing = false
 
   constructor(
     private readonly connection: Libp2pConnection,
     private readonly stream: Stream,
+    readonly traffic: () => Traffic,
+    readonly handshakeMs: number,
   ) {
     stream.maxWriteBufferLength = MAX_UNSENT_BYTES
-    thinWindowUpdates(stream)
+    widenWindow(stream)
   }
 
   listen(onFrame: (frame: Uint8Array) => void, onClose: () => void): void {
@@ -44,10 +51,13 @@ export class StreamConnection implements Connection {
     if (this.stream.status !== 'open' || this.stream.readableEnded) closed()
   }
 
-  /** The frames of one turn share one Noise message and one system call. */
+  /** The small frames of one turn share one Noise message and one system call. */
   send(frame: Uint8Array): void {
+    // A mark still goes with the frame before it.
+    if (this.#unsentBytes + frame.length > GATHER_BYTES && frame.length > SLIGHT_BYTES) this.#flush()
     if (this.#unsent.length === 0) queueMicrotask(() => this.#flush())
     this.#unsent.push(...encode.single(frame))
+    this.#unsentBytes += frame.length
   }
 
   close(): void {
@@ -76,6 +86,7 @@ export class StreamConnection implements Connection {
   #flush(): void {
     const unsent = this.#unsent
     this.#unsent = []
+    this.#unsentBytes = 0
     if (unsent.length === 0 || this.#closing) return
     try {
       this.stream.send(Buffer.concat(unsent))
@@ -86,15 +97,16 @@ export class StreamConnection implements Connection {
 }
 
 /**
- * js-libp2p's yamux answers every frame with a window update, which doubles the packets on a metered link and
- * delays each write. Other implementations wait until half the window is used, and so does this. Should the
- * library's fields change, it does nothing.
+ * js-libp2p's yamux keeps to a window of 256 KiB unless it pings, and its option for a larger one breaks with peers that
+ * lack it. It also answers every frame with a window update, which doubles the packets. So this grants a large window
+ * as the protocol allows, and more only when half is used. Should the library's fields change, it does nothing.
  */
-function thinWindowUpdates(stream: Stream): void {
+function widenWindow(stream: Stream): void {
   const yamux = stream as { sendWindowUpdate?: () => void; recvWindow?: number; recvWindowCapacity?: number }
   const send = yamux.sendWindowUpdate?.bind(stream)
-  if (!send) return
+  if (!send || yamux.recvWindow === undefined) return
+  yamux.recvWindow = YAMUX_WINDOW_BYTES
   yamux.sendWindowUpdate = () => {
-    if ((yamux.recvWindowCapacity ?? 0) <= (yamux.recvWindow ?? 0) / 2) send()
+    if ((yamux.recvWindowCapacity ?? 0) <= YAMUX_WINDOW_BYTES / 2) send()
   }
 }

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
 import { messageOf } from '#crdt/errors'
+import type { Discovery } from '../network/discovery.ts'
 import type { Reach } from '../network/reach.ts'
 import type { Face } from '../replica/face.ts'
 import type { Logger } from '../replica/ports/environment.ts'
@@ -19,6 +20,7 @@ export class Announcer {
     private readonly logger: Logger,
     /** Called when the API has moved for local commands, as it does when it gets its port late. */
     private readonly onLocalApi: () => void,
+    private readonly discovery: Discovery | undefined,
   ) {
     this.#localApi = reach.localApi
     this.#look()
@@ -27,6 +29,7 @@ export class Announcer {
   stop(): void {
     this.#stopped = true
     clearTimeout(this.#timer)
+    this.discovery?.stop()
   }
 
   #look(): void {
@@ -51,6 +54,7 @@ export class Announcer {
       this.logger.info(announced, 'addresses changed')
       this.replica.announce(announced)
     }
+    this.discovery?.update({ peer: self.peer, listensAt: this.reach.listensAt, isAlone: this.replica.isAlone })
     if (localApi !== this.#localApi) this.onLocalApi()
     this.#localApi = localApi
   }

@@ -1,5 +1,5 @@
 import type { Tls } from '../api/server.ts'
-import type { HostPort } from '../network/address.ts'
+import type { Endpoint, HostPort } from '../network/address.ts'
 import type { Retention } from '../replica/face.ts'
 
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const
@@ -14,13 +14,16 @@ export interface Config extends Retention {
   readonly dir: string
   /** Absent on a node that only dials out. */
   readonly listen: HostPort | undefined
-  readonly announce: readonly HostPort[]
+  readonly listenWs: HostPort | undefined
+  readonly announce: readonly Endpoint[]
+  readonly metered: boolean
+  readonly discover: boolean
   readonly api: HostPort
   readonly apiToken: string | undefined
   readonly tls: Tls | undefined
   readonly tlsFiles: TlsFiles | undefined
   readonly join: string | undefined
-  readonly peers: readonly HostPort[]
+  readonly peers: readonly Endpoint[]
   readonly name: string
   readonly region: string
   /** For the first start. */

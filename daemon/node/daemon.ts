@@ -10,6 +10,7 @@ import type { Status } from '../api/status.ts'
 import { isAutomergeLoaded, unloadAutomerge } from '../documents/automerge.ts'
 import { formatAddress } from '../network/address.ts'
 import { budgetSockets, type SocketBudget } from '../network/descriptors.ts'
+import type { Discovery } from '../network/discovery.ts'
 import { formatInvite, parseInvite } from '../network/invite.ts'
 import { Libp2pNetwork } from '../network/libp2p-network.ts'
 import { Listening } from '../network/listening.ts'
@@ -29,6 +30,7 @@ import { checkRenewal } from './certificate.ts'
 import type { Config, Tls, TlsFiles } from './config.ts'
 import { newId, SystemClock } from './environment.ts'
 import { chooseManifest, clusterTag } from './identity.ts'
+import { Ledger } from './ledger.ts'
 import { Upkeep } from './upkeep.ts'
 
 interface Parts {
@@ -38,6 +40,7 @@ interface Parts {
   readonly network: Libp2pNetwork
   readonly reach: Reach
   readonly sockets: SocketBudget
+  readonly Discovery: typeof Discovery | undefined
 }
 
 /** A running node: a replica with a real disk, network and clock, and the API in front of it. */
@@ -49,6 +52,7 @@ export class Daemon implements Services {
   readonly #clock = new SystemClock()
   readonly #storage: DiskStorage
   readonly #upkeep: Upkeep
+  readonly #ledger: Ledger
   readonly #announcer: Announcer
   #tls: Tls | undefined
   #stopped: Promise<void> | undefined
@@ -70,8 +74,12 @@ export class Daemon implements Services {
       started = network
       const forPeers =
         config.listen && new Listening('--listen', config.listen, (at) => network.listen(at, sockets.peers))
-      const reach = new Reach(config, forApi, await forPeers?.start(mayWait))
-      return new Daemon(config, logger, { directory, manifest, api, network, reach, sockets })
+      const forWebSockets =
+        config.listenWs &&
+        new Listening('--listen-ws', config.listenWs, (at) => network.listenWebSockets(at, sockets.peers))
+      const reach = new Reach(config, forApi, await forPeers?.start(mayWait), await forWebSockets?.start(mayWait))
+      const { Discovery } = config.discover ? await import('../network/discovery.ts') : {}
+      return new Daemon(config, logger, { directory, manifest, api, network, reach, sockets, Discovery })
     } catch (error) {
       await Promise.all([api.close(), started?.stop()])
       await directory.close()
@@ -93,6 +101,7 @@ export class Daemon implements Services {
     const { buckets, laterBuckets } = directory.manifest ?? manifest
     directory.saveManifest({ ...manifest, buckets, laterBuckets })
     const announced = reach.announced()
+    this.#ledger = new Ledger(directory, network, { clock: this.#clock, logger })
     this.replica = new Face(
       { clock: this.#clock, network, storage: this.#storage, logger, random: Math.random, newId },
       {
@@ -100,6 +109,8 @@ export class Daemon implements Services {
         id: manifest.id,
         cluster: this.cluster,
         ...announced,
+        metered: config.metered || undefined,
+        meteredTraffic: this.#ledger.metered,
         scope: buckets,
         seeds: [...manifest.seeds, ...config.peers.map(formatAddress)],
         contacts: directory.readContacts(),
@@ -133,7 +144,7 @@ export class Daemon implements Services {
     this.replica.start()
     api.serve(this)
     this.#upkeep = new Upkeep(directory, this.replica, { clock: this.#clock, logger })
-    this.#announcer = new Announcer(reach, this.replica, logger, () => this.#saveRunning(this.#tls))
+    this.#announcer = new Announcer(reach, this.replica, logger, () => this.#saveRunning(this.#tls), this.#discovery())
     logger.info(
       {
         id: manifest.id,
@@ -158,7 +169,14 @@ export class Daemon implements Services {
   }
 
   status(): Status {
-    return { ...this.replica.status(), version: VERSION, api: this.parts.reach.localApi, pid: process.pid }
+    return {
+      ...this.replica.status(),
+      version: VERSION,
+      api: this.parts.reach.localApi,
+      pid: process.pid,
+      metered: this.config.metered,
+      month: this.#ledger.book(),
+    }
   }
 
   /** Names some neighbours too, so that the invite outlives this node, and works from one that only dials out. */
@@ -216,6 +234,16 @@ export class Daemon implements Services {
     return this.#stopped
   }
 
+  #discovery(): Discovery | undefined {
+    const { Discovery, manifest } = this.parts
+    const report = (problem: string | undefined): void =>
+      problem ? this.replica.warnings.raise('not_discovering', problem) : this.replica.warnings.clear('not_discovering')
+    return (
+      Discovery &&
+      new Discovery(manifest.clusterKey, this.logger, (...found) => this.replica.foundOnSite(...found), report)
+    )
+  }
+
   #saveRunning(tls: Tls | undefined): void {
     const { directory, manifest, reach } = this.parts
     directory.saveRunning({
@@ -241,6 +269,7 @@ export class Daemon implements Services {
     await this.replica.stop()
     // The log has it all, so a checkpoint is only worth making if it is quick and there is room.
     await Promise.all([api.close(), network.stop(), this.replica.save({ ifQuick: true }).catch(() => {})])
+    this.#ledger.stop()
     this.#clock.stop()
     await directory.close()
     this.logger.info({}, 'stopped')

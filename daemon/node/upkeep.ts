@@ -1,5 +1,5 @@
 import { messageOf } from '#crdt/errors'
-import { toLasting } from '#overlay/messages'
+import { toLasting } from '#overlay/contact'
 import type { Face } from '../replica/face.ts'
 import type { Environment } from '../replica/ports/environment.ts'
 import type { DataDirectory } from '../storage/directory.ts'

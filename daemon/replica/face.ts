@@ -8,7 +8,7 @@ import type { Rows } from '#crdt/rows'
 import { bucketOf, type Scope } from '#crdt/scope'
 import { Vector } from '#crdt/vector'
 import { bytesOf, type Write } from '#crdt/write'
-import type { Contact, Member } from '#overlay/messages'
+import type { Contact, Member } from '#overlay/contact'
 import type { Committed } from './commit/writer.ts'
 import { drain, type Safety, waitUntilSafe } from './handover.ts'
 import { Host } from './host.ts'
@@ -112,6 +112,10 @@ export class Face {
     return this.#host.replica.self
   }
 
+  get isAlone(): boolean {
+    return this.#host.replica.mesh.neighbourhood.links.size === 0
+  }
+
   get warnings(): Warnings {
     return this.#host.replica.warnings
   }
@@ -179,6 +183,11 @@ export class Face {
   /** The node can now be reached at other addresses. */
   announce(reach: Pick<Member, 'addresses' | 'api'>): void {
     this.#host.announce(reach)
+  }
+
+  /** A run of some member has been heard on the local network, and listens at `address`. */
+  foundOnSite(peer: string, address: string | undefined): void {
+    this.#host.replica.mesh.neighbourhood.foundOnSite(peer, address)
   }
 
   closeDocuments(): void {

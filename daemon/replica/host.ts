@@ -1,7 +1,8 @@
 import { Refusal } from '#crdt/errors'
-import { holdsAll, type Scope } from '#crdt/scope'
+import { holdsAll, isSameScope, type Scope } from '#crdt/scope'
 import { givenUpIn, type Rejoin } from '#overlay/rejoins'
 import type { RejoinStep, Rewrite } from './formats/rewrite.ts'
+import { unfinishedFork } from './links/inbox.ts'
 import type { Link } from './links/link.ts'
 import type { Cloudlet } from './mesh/cloudlet.ts'
 import { type Environment, sleep } from './ports/environment.ts'
@@ -12,6 +13,8 @@ const PAUSE_MS = 2000
 const FOLLOW_MS = 500
 /** An uplink closes the group's links before it agrees to a rejoin, so its answer takes a new one. */
 const AGREE_MS = 15_000
+/** A fork that has begun is given up when it has brought nothing for this long. */
+const FORK_MS = 60_000
 const LOGGED_ORIGINS = 32
 
 /**
@@ -23,6 +26,8 @@ export class Host {
   /** Set while one replica gives way to the next. Requests wait for it. */
   pause: Promise<void> | undefined
   #isChanging = false
+  /** The widening that the last run began. A request for the same joins it. */
+  #resumed: { readonly scope: Scope; readonly done: Promise<void> } | undefined
   #stopped = false
 
   constructor(
@@ -31,12 +36,16 @@ export class Host {
     /** Called with each replica before it starts. */
     private readonly onReplica: (replica: Replica) => void,
   ) {
-    this.replica = new Replica(env, options)
+    const forkTo = unfinishedFork(env.storage)
+    const isDone = !forkTo || holdsAll(env.storage.cells.checkpoint().scope, forkTo)
+    this.replica = new Replica(env, isDone ? options : { ...options, forkTo })
   }
 
   start(): void {
     this.onReplica(this.replica)
     this.replica.start()
+    const { forkTo } = this.replica.options
+    if (forkTo) this.#resumeFork(forkTo)
     void this.#followGroup()
   }
 
@@ -54,6 +63,7 @@ export class Host {
 
   /** Widens the scope or narrows it. If it refuses, the scope is as it was. */
   setScope(scope: readonly string[], timeoutMs: number): Promise<void> {
+    if (this.#resumed && isSameScope(this.#resumed.scope, scope)) return this.#resumed.done
     return this.#change(async () => {
       const held = this.replica.self.scope
       if (!holdsAll(held, scope)) await this.#widen(scope, timeoutMs)
@@ -114,11 +124,12 @@ export class Host {
         'This node is in the middle of another change of its buckets. Retry when that is done.',
       )
     }
-    this.#isChanging = true
+    const { thrift } = this.replica.mesh
+    this.#isChanging = thrift.needsUplink = true
     try {
       return await work(cloudlet)
     } finally {
-      this.#isChanging = false
+      this.#isChanging = thrift.needsUplink = false
     }
   }
 
@@ -130,10 +141,27 @@ export class Host {
       throw noFullNode('to take the new buckets from')
     }
     await this.#replace({ forkTo: scope })
+    await this.#finishFork(scope, timeoutMs)
+  }
+
+  #resumeFork(scope: Scope): void {
+    const done = this.#change(() => this.#finishFork(scope, FORK_MS))
+    this.#resumed = { scope, done }
+    done
+      .catch((error) => {
+        if (!(error instanceof Refusal)) throw error
+        if (!this.#stopped) this.env.logger.warn({ buckets: scope, cause: error.message }, 'gave up adding buckets')
+      })
+      .then(() => {
+        this.#resumed = undefined
+      })
+  }
+
+  async #finishFork(scope: Scope, timeoutMs: number): Promise<void> {
     const { mesh, store } = this.replica
     const isDone = (): boolean => holdsAll(store.scope, scope)
     // Once the diff is on its way, it may take as long as it needs.
-    const isUnderWay = (): boolean => (mesh.status().catchUp?.diff?.phase ?? 'waiting') !== 'waiting'
+    const isUnderWay = (): boolean => this.env.clock.now() - mesh.diffReceiver.activeAt < FORK_MS
     try {
       do await mesh.waiters.until(isDone, timeoutMs)
       while (!isDone() && isUnderWay() && !this.#stopped)

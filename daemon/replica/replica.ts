@@ -4,16 +4,16 @@ import type { Attempt } from '#crdt/receipt'
 import { bucketOf, holds, type Scope } from '#crdt/scope'
 import { isStamped } from '#crdt/stamps'
 import { bytesOf, type Write } from '#crdt/write'
-import type { Contact, Member } from '#overlay/messages'
+import type { Contact, Member } from '#overlay/contact'
 import { FAST_RTT_MS } from '#overlay/proximity'
 import { Collector, type Retention } from './collection/collector.ts'
 import { Committer } from './commit/committer.ts'
 import { type Committed, Writer } from './commit/writer.ts'
-import type { Traffic } from './links/channel.ts'
+import { Inbox } from './links/inbox.ts'
 import type { OperationCounts } from './links/intake.ts'
 import { agreedTimeMs } from './mesh/agreed-time.ts'
 import { Mesh } from './mesh/mesh.ts'
-import type { Environment } from './ports/environment.ts'
+import type { Environment, Traffic } from './ports/environment.ts'
 import { Warnings } from './ports/warnings.ts'
 import { Sessions } from './sessions/sessions.ts'
 import { Stamper } from './sessions/stamper.ts'
@@ -24,6 +24,8 @@ import { Watches } from './watch/watches.ts'
 const TICK_MS = 100
 /** A tick this late means that we were frozen, and that our neighbours' silence is our own doing. */
 const FROZEN_MS = 2000
+/** The largest diff that goes into the log as a patch, and its largest share of the log. */
+const PATCH = { bytes: 512 * 1024, share: 1 / 16 }
 
 /** `scope` counts only until the first checkpoint. From then on the stored one does. */
 export interface ReplicaOptions extends Retention, Omit<Member, 'peer'> {
@@ -34,6 +36,10 @@ export interface ReplicaOptions extends Retention, Omit<Member, 'peer'> {
   readonly contacts: readonly Contact[]
   /** Whether it has had a neighbour. The checkpoint says so too, but later, and either may be lost. */
   readonly hasMetPeers?: boolean
+  /** The largest diff that it takes as a patch, if not the usual. */
+  readonly patchBytes?: number
+  /** Where it counts the bytes of metered links. The count outlasts a replica. */
+  readonly meteredTraffic?: Traffic
   /** If set, this replica only fetches the state of a wider scope. */
   readonly forkTo?: Scope
 }
@@ -55,6 +61,8 @@ export class Replica {
   readonly warnings: Warnings
   readonly operations: OperationCounts = { received: 0, duplicates: 0 }
   readonly traffic: Traffic = { sentBytes: 0, receivedBytes: 0 }
+  readonly metered: Traffic
+  readonly inbox: Inbox
   readonly observers = new Set<CommitObserver>()
   /** While set, the node takes no new work from clients, and tells them this. */
   closedBecause: string | undefined
@@ -65,28 +73,32 @@ export class Replica {
     readonly env: Environment,
     readonly options: ReplicaOptions,
   ) {
-    const { id, name, region, addresses, api } = options
+    const { id, name, region, addresses, api, metered } = options
     this.warnings = new Warnings(env)
     this.store = new Store(env, options.scope, (trouble) => this.warnings.logTrouble(trouble))
-    this.self = { id, name, region, addresses, api, scope: this.store.scope, peer: env.newId() }
+    this.self = { id, name, region, addresses, api, metered, scope: this.store.scope, peer: env.newId() }
     this.committer = new Committer(env, this.store, {
       committed: (...commit) => this.#committed(...commit),
       refused: (refusal) => this.warnings.refused(refusal),
     })
     this.writer = new Writer(env, this.committer)
-    this.stamper = new Stamper(this.store, this.writer)
+    this.stamper = new Stamper(this.store, this.writer, options.tombstoneRetentionMs)
     this.sessions = new Sessions(env.clock, this.store, this.stamper, this.writer.documents)
     this.watches = new Watches(
       { clock: env.clock, store: this.store, sessions: this.sessions, stamper: this.stamper, scope: this.self.scope },
       options.cluster,
     )
-    this.mesh = new Mesh(this, this.self, this.warnings, options.forkTo)
+    this.metered = options.meteredTraffic ?? { sentBytes: 0, receivedBytes: 0 }
+    this.inbox = new Inbox(env)
+    const patchBytes = options.patchBytes ?? Math.min(PATCH.bytes, options.logMaxBytes * PATCH.share)
+    this.mesh = new Mesh(this, this.self, this.warnings, options.forkTo, patchBytes)
     this.sessions.onWait = () => this.mesh.cloudlet?.hurry(undefined, env.clock.now())
     if (options.hasMetPeers) this.store.noteCompany()
     this.collector = new Collector(env, options, this, {
-      neededPosition: () =>
-        Math.min(...Array.from(this.mesh.links, (link) => link.feed.position ?? Number.POSITIVE_INFINITY)),
-      isShared: (dot) => !this.hasPeers || (this.mesh.isConfirmed(dot) && isStamped(this.store.stamps, dot)),
+      neededLog: () => this.mesh.leases.needed,
+      isShared: (dot) =>
+        !this.hasPeers ||
+        (this.mesh.isConfirmed(dot) && isStamped(this.store.stamps, dot) && !this.mesh.leases.awaits(dot)),
       isCaretaker: () => this.mesh.isRoot,
       agreedTimeMs: () => agreedTimeMs(this.env.clock.timeMs(), this.mesh.links, this.hasPeers),
     })

@@ -18,7 +18,7 @@ export interface ReplicaStatus extends MeshStatus {
   readonly log: { readonly entries: number; readonly bytes: number }
   /** Since the node started. */
   readonly collected: { readonly tombstones: number }
-  /** Frames, before encryption. */
+  /** Frames since the start: after compression, before encryption. */
   readonly traffic: { readonly sentBytes: number; readonly receivedBytes: number }
   readonly operations: { readonly written: number; readonly received: number; readonly duplicates: number }
   /** Made by this node, as broker or for its own sessions. They count as written operations too. */

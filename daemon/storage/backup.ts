@@ -18,7 +18,7 @@ export async function makeBackup({ cells }: DiskStorage, manifest: Manifest): Pr
   const spool = await cells.spool({ base: NOTHING })
   async function* chunks(): AsyncIterable<Uint8Array> {
     yield Buffer.concat([MAGIC, toRecord(Buffer.from(JSON.stringify(manifest)))])
-    yield* spool.chunks()
+    yield* spool.chunks(0)
   }
   return Readable.from(chunks(), { highWaterMark: 1 }).once('close', () => spool.discard())
 }

@@ -1,6 +1,3 @@
-import { createReadStream, mkdirSync, readdirSync, rmSync, statSync } from 'node:fs'
-import { appendFile } from 'node:fs/promises'
-import { join } from 'node:path'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { CellId } from '#crdt/cell-id'
 import type { Want } from '#crdt/diff'
@@ -15,10 +12,10 @@ import type { UnsavedRows } from '../replica/formats/unsaved-rows.ts'
 import type { CellStorage, Spool, Stage } from '../replica/ports/storage.ts'
 import { notePassing } from '../system/memory.ts'
 import { CellTable, type StoredRow, storedRow, toStored } from './cell-table.ts'
-import { explain } from './disk.ts'
 import type { CellReport } from './inspect.ts'
 import { JobRunner } from './job-runner.ts'
 import { Shrinker } from './shrinker.ts'
+import { Transfers } from './transfers.ts'
 import { upgrade } from './upgrade.ts'
 
 /** Rows are encoded up to either size at a time, with requests served in between. */
@@ -38,19 +35,26 @@ export class SqliteCells implements CellStorage {
   /** Since the last repacking. Those of earlier runs are not known. */
   #deletedRows = Number.POSITIVE_INFINITY
   #rewriting: Promise<unknown> | undefined
-  #transfers = 0
+  readonly #transfers: Transfers
   /** While a merge runs, reads stay in one transaction, so that they do not see it commit. */
   #pinned = false
   #isClosing = false
 
   constructor(
     readonly path: string,
-    private readonly transferDirectory: string,
+    transferDirectory: string,
     /** Removes any other files that may hold keys of a bucket that has been erased. */
     private readonly onErase: () => void = () => {},
   ) {
-    rmSync(transferDirectory, { recursive: true, force: true })
-    mkdirSync(transferDirectory, { mode: 0o700 })
+    this.#transfers = new Transfers(transferDirectory, {
+      merge: async (...diff) => {
+        this.#checkOpen()
+        this.#pin()
+        await this.mergeFile(...diff).catch((error) => this.#fail(error))
+      },
+      merged: () => this.#unpin(),
+      fail: (error) => this.#fail(error),
+    })
     this.#table = new CellTable(path, (id) => this.onDamage(id))
     this.#writer = new JobRunner(path)
     this.#shrinker = new Shrinker({
@@ -105,49 +109,18 @@ export class SqliteCells implements CellStorage {
     this.#shrinker.changed()
   }
 
-  async spool(wanted: Want): Promise<Spool> {
-    const path = this.#transferPath()
-    const discard = (): void => rmSync(path, { force: true })
-    try {
-      const reached = await this.#read((runner) => runner.run('spool', [path, own(encode(want, wanted))]))
-      const { vector, gapFloor } = decode(checkpoint, reached)
-      return {
-        size: statSync(path).size,
-        vector,
-        gapFloor,
-        chunks: () => createReadStream(path, { highWaterMark: 240 * 1024 }),
-        discard,
-      }
-    } catch (error) {
-      discard()
-      return this.#fail(error)
-    }
+  spool(wanted: Want): Promise<Spool> {
+    return this.#transfers.spool(async (path) =>
+      decode(checkpoint, await this.#read((runner) => runner.run('spool', [path, own(encode(want, wanted))]))),
+    )
   }
 
-  stage(): Stage {
-    const path = this.#transferPath()
-    let appended = Promise.resolve()
-    let merging = false
-    return {
-      append: (chunk) => {
-        appended = appended.then(() =>
-          appendFile(path, chunk, { mode: 0o600 }).catch((error) => this.#fail(explain(error))),
-        )
-        return appended
-      },
-      merge: async (timeMs, onProgress) => {
-        await appended
-        this.#checkOpen()
-        merging = true
-        this.#pin()
-        await this.mergeFile(path, 0, timeMs, onProgress).catch((error) => this.#fail(error))
-      },
-      discard: () => {
-        const remove = (): void => rmSync(path, { force: true })
-        appended.then(remove, remove)
-        if (merging) this.#unpin()
-      },
-    }
+  stage(label: Uint8Array): Stage {
+    return this.#transfers.stage(label)
+  }
+
+  staged(): Stage[] {
+    return this.#transfers.staged
   }
 
   async rewrite(change: Rewrite, timeMs: number): Promise<void> {
@@ -159,9 +132,8 @@ export class SqliteCells implements CellStorage {
     await done.catch((error) => this.#fail(error))
     this.#endReading()
     this.#shrinker.changed()
-    if (change.kind !== 'narrow') return
-    for (const name of readdirSync(this.transferDirectory)) rmSync(join(this.transferDirectory, name), { force: true })
-    this.onErase()
+    this.#transfers.clear(change.kind === 'narrow')
+    if (change.kind === 'narrow') this.onErase()
   }
 
   shrink(): Promise<void> {
@@ -250,10 +222,6 @@ export class SqliteCells implements CellStorage {
       done.catch(() => {}),
     )
     return done.finally(() => this.#readers.delete(runner))
-  }
-
-  #transferPath(): string {
-    return join(this.transferDirectory, `${++this.#transfers}.diff`)
   }
 }
 

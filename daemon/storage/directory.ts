@@ -3,7 +3,7 @@ import { rename, writeFile } from 'node:fs/promises'
 import { dirname, resolve } from 'node:path'
 import * as z from 'zod/mini'
 import { isSameScope, type Scope } from '#crdt/scope'
-import type { Contact } from '#overlay/messages'
+import type { Contact } from '#overlay/contact'
 import type { Database } from '../system/compat.ts'
 import { errorCode } from '../system/failure.ts'
 import { SqliteCells } from './cells.ts'
@@ -12,6 +12,7 @@ import { layoutOf, type Running } from './layout.ts'
 import { takeLock } from './lock.ts'
 import { leftoversIn, manifestIn, NEW_DIRECTORY, type Survey, setCellsAside, survey } from './losses.ts'
 import type { Manifest } from './manifest.ts'
+import { type MonthlyTraffic, months } from './months.ts'
 import { checkUsable, explainUnusable, filesIn, handOver, ownerOf } from './permissions.ts'
 import { SegmentFiles } from './segments.ts'
 import { DiskSpace } from './space.ts'
@@ -22,6 +23,7 @@ const contactsSchema = z.array(
     addresses: z.array(z.string()),
     scope: z.optional(z.array(z.string())),
     api: z.optional(z.string()),
+    metered: z.optional(z.boolean()),
   }),
 )
 
@@ -45,7 +47,7 @@ export class DataDirectory {
   readonly found: Survey
   #isWritten = false
   #storage: DiskStorage | undefined
-  #savingContacts = Promise.resolve()
+  #saving = Promise.resolve()
 
   constructor(path: string) {
     this.path = resolve(path)
@@ -112,16 +114,21 @@ export class DataDirectory {
     }
   }
 
-  /** Not on the event loop, since the list changes often and a sync can be slow. */
   saveContacts(contacts: readonly Contact[]): Promise<void> {
-    const draft = `${this.files.peers}.new`
-    const save = async (): Promise<void> => {
-      this.#amend({ isJoining: undefined })
-      await writeFile(draft, `${JSON.stringify(contacts)}\n`, { mode: 0o600, flush: true })
-      await rename(draft, this.files.peers)
+    return this.#saveLater(this.files.peers, contacts, () => this.#amend({ isJoining: undefined }))
+  }
+
+  /** A count that cannot be read starts again. */
+  readMonths(): MonthlyTraffic[] {
+    try {
+      return months.parse(JSON.parse(readFileSync(this.files.traffic, 'utf8')))
+    } catch {
+      return []
     }
-    this.#savingContacts = this.#savingContacts.then(save, save)
-    return this.#savingContacts
+  }
+
+  saveMonths(counts: readonly MonthlyTraffic[]): Promise<void> {
+    return this.#saveLater(this.files.traffic, counts)
   }
 
   saveRunning(running: Omit<Running, 'inode'>): void {
@@ -133,7 +140,7 @@ export class DataDirectory {
    * root has written into another user's is left to that user.
    */
   async close(): Promise<void> {
-    await this.#savingContacts.catch(() => {})
+    await this.#saving.catch(() => {})
     await this.#storage?.cells.close()
     this.#storage?.log.close()
     rmSync(this.files.running, { force: true })
@@ -152,6 +159,17 @@ export class DataDirectory {
   adoptOwner(): void {
     const outermost = this.#created.at(-1)
     if (outermost) handOver(this.#created, ownerOf(dirname(outermost)))
+  }
+
+  /** Not on the event loop, for what changes often, since a sync can be slow. */
+  #saveLater(path: string, content: unknown, before = (): void => {}): Promise<void> {
+    const save = async (): Promise<void> => {
+      before()
+      await writeFile(`${path}.new`, `${JSON.stringify(content)}\n`, { mode: 0o600, flush: true })
+      await rename(`${path}.new`, path)
+    }
+    this.#saving = this.#saving.then(save, save)
+    return this.#saving
   }
 
   #giveUpCells(log: SegmentFiles): void {

@@ -5,12 +5,16 @@ import { errorCode } from '../system/failure.ts'
 /** The files of a data directory. Client commands load this module, so it stays light. */
 export function layoutOf(
   directory: string,
-): Record<'manifest' | 'lock' | 'running' | 'peers' | 'log' | 'cells' | 'damagedCells' | 'transfers', string> {
+): Record<
+  'manifest' | 'lock' | 'running' | 'peers' | 'traffic' | 'log' | 'cells' | 'damagedCells' | 'transfers',
+  string
+> {
   return {
     manifest: join(directory, 'coppice.json'),
     lock: join(directory, 'coppice.lock'),
     running: join(directory, 'running.json'),
     peers: join(directory, 'peers.json'),
+    traffic: join(directory, 'traffic.json'),
     log: join(directory, 'log'),
     cells: join(directory, 'cells.db'),
     damagedCells: join(directory, 'cells.db.damaged'),

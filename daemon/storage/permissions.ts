@@ -31,7 +31,7 @@ export function checkUsable(directory: string, purpose: 'read' | 'write'): void 
     for (const name of readdirSync(log)) if (name.endsWith('.log')) check(join(log, name), 'file', 0)
     if (change) check(join(log, 'reserve'), 'file', W_OK)
   }
-  // A start makes this one anew, and an empty directory can be removed whoever owns it.
+  // A start makes this one if it is missing, and an empty directory can be removed whoever owns it.
   if (change && !isUsable(transfers) && !tryRemove(transfers)) check(transfers, 'directory', X_OK | W_OK)
 }
 

@@ -6,9 +6,13 @@ import { notePassing } from '../system/memory.ts'
 /** Log segments, diffs and backups are all runs of records: length, its CRC-32, the content's CRC-32, content. */
 const HEADER_BYTES = 12
 
+export function recordBytes(content: Uint8Array): number {
+  return HEADER_BYTES + content.length
+}
+
 export function toRecord(content: Uint8Array): Buffer {
   notePassing(content.length)
-  const record = Buffer.allocUnsafe(HEADER_BYTES + content.length)
+  const record = Buffer.allocUnsafe(recordBytes(content))
   record.writeUInt32BE(content.length, 0)
   record.writeUInt32BE(crc32(record.subarray(0, 4)), 4)
   record.writeUInt32BE(crc32(content), 8)

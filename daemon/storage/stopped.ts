@@ -69,6 +69,7 @@ function checkReplayed(
       flush: refuse,
       spool: refuse,
       stage: refuse,
+      staged: () => [],
       rewrite: refuse,
     },
   }

@@ -58,8 +58,8 @@ test('a watch outlasts nodes that lack its past for five minutes, and no longer'
 
 test('expiry waits for the clocks that neighbours have reported, even just after our own has jumped', () => {
   const neighbour = (timeMs?: number) => {
-    const liveness = new Liveness(0, 0)
-    if (timeMs) liveness.receive({ kind: 'heartbeat', timeMs, degree: { all: 1, random: 1 } }, 1000, 0)
+    const liveness = new Liveness(0, 0, 0)
+    if (timeMs) liveness.heartbeat({ kind: 'heartbeat', timeMs, degree: { all: 1, random: 1 } }, 1000, false, 0)
     return { liveness } as Link
   }
   expect(agreedTimeMs(9e12, [neighbour(1200), neighbour(1100)], true)).toBe(1100)

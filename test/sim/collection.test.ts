@@ -57,7 +57,7 @@ test('a fleet that reconnects after a bulk import is served two diffs at a time'
   for (const node of fleet) node.crash()
   await fill(world, hub!, 2000)
   await world.run(3000)
-  world.network.bytesPerMs = 500
+  world.network.bytesPerMs = 50
   for (const node of fleet) node.start()
   let most = { serving: 0, waiting: 0 }
   await world.until('all have it', () => {
@@ -180,14 +180,14 @@ test('an increment counts once whether it comes by tree, catch-up or diff, and t
 })
 
 test('a diff shows in status, leaves the old state whole when it breaks off, and lets local writes go on', async () => {
-  const world = new World(1, SHORT)
+  const world = new World(1, { replica: { ...SHORT.replica, patchBytes: 0 } })
   const [source, node] = await world.grow(2)
   await fill(world, source!, 2000, 'old')
   await world.settle()
   node!.crash()
   await fill(world, source!, 2000)
   await world.run(3000)
-  world.network.bytesPerMs = 100
+  world.network.bytesPerMs = 10
   node!.disk.syncMs = 5
   node!.start()
   await world.until('half has come', () => (node!.status.catchUp?.diff?.bytes ?? 0) > 100_000)

@@ -6,9 +6,9 @@ import { checkpoint, FIRST_CHECKPOINT } from '#daemon/replica/formats/checkpoint
 import { diffBlocks, mergeBlocks } from '#daemon/replica/formats/diff-format'
 import { aliasOf, applyRewrite } from '#daemon/replica/formats/rewrite'
 import { marksOf } from '#daemon/replica/formats/row-format'
-import type { CellStorage, LogStorage, SegmentBase, Storage } from '#daemon/replica/ports/storage'
+import type { CellStorage, LogStorage, SegmentBase, Stage, Storage } from '#daemon/replica/ports/storage'
+import type { Contact } from '#overlay/contact'
 import type { Entry } from '#overlay/entry'
-import type { Contact } from '#overlay/messages'
 import { bytes, decode, encode, list } from '#overlay/shape'
 import { NO_ROWS } from '../rows.ts'
 import type { Dice } from './random.ts'
@@ -31,6 +31,8 @@ export class Disk {
   checkpoint = FIRST_CHECKPOINT
   /** As in peers.json, which is absent until the node has had a neighbour. */
   contacts: Contact[] | undefined
+  /** What is on its way in. Nothing syncs it. */
+  parcels = new Set<{ label: Uint8Array; chunks: Uint8Array[] }>()
   isFull = false
   syncMs = 0.2
   /** What has been written but not synced. A power cut may or may not keep each. */
@@ -45,6 +47,7 @@ export class Disk {
     copy.marks = new Map(this.marks)
     copy.checkpoint = this.checkpoint
     copy.contacts = this.contacts
+    copy.parcels = new Set(Array.from(this.parcels, ({ label, chunks }) => ({ label, chunks: [...chunks] })))
     copy.syncMs = this.syncMs
     return copy
   }
@@ -66,6 +69,7 @@ export class Disk {
   cutPower(dice: Dice): void {
     for (const keep of this.unsynced) if (dice.chance(0.5)) keep()
     this.unsynced.clear()
+    for (const { chunks } of this.parcels) if (dice.chance(0.3)) chunks.length = dice.below(chunks.length + 1)
   }
 
   open(process: Process, listener?: DiskListener): Storage {
@@ -120,6 +124,41 @@ export class Disk {
     /** What readers see while a merge is not yet revealed. */
     let pinned: Disk | undefined
     const visible = () => pinned ?? this
+    const stages = new Set<Stage>()
+    const open = (parcel: { label: Uint8Array; chunks: Uint8Array[] }): Stage => {
+      const { label, chunks } = parcel
+      let merging = false
+      let appended = Promise.resolve()
+      const blocks = () => appended.then(() => [...decode(list(bytes), Buffer.concat(chunks))])
+      const stage = {
+        label,
+        size: Buffer.concat(chunks).length,
+        append: (chunk: Uint8Array) => {
+          stage.size += chunk.length
+          appended = Promise.all([appended, this.#write(process, 0, () => void chunks.push(chunk))]).then(() => {})
+          return appended
+        },
+        read: (count: number) => Buffer.concat(chunks).subarray(0, count),
+        blocks,
+        merge: async (timeMs: number) => {
+          const diff = await blocks()
+          await this.#write(process, 0, () => {})
+          const merged = new Layer(this.rows)
+          const next = mergeBlocks(merged, this.checkpoint, diff)
+          merging = true
+          pinned = this.clone()
+          await this.#write(process, 200, () => this.#save(merged.changes, next, timeMs))
+        },
+        discard: () => {
+          if (stages.delete(stage) && merging) pinned = undefined
+          this.parcels.delete(parcel)
+        },
+      }
+      this.parcels.add(parcel)
+      stages.add(stage)
+      return stage
+    }
+    for (const parcel of [...this.parcels]) open(parcel)
     return {
       get: (id) => visible().rows.get(id),
       scan: (prefix, after) => visible().rows.scan(prefix, after),
@@ -141,8 +180,8 @@ export class Disk {
           size: file.length,
           vector,
           gapFloor,
-          async *chunks() {
-            yield file
+          async *chunks(offset) {
+            yield file.subarray(offset)
           },
           discard() {},
         }
@@ -154,26 +193,13 @@ export class Disk {
         }
         const changed = new Layer(this.rows)
         const next = applyRewrite(changed, this.checkpoint, change)
-        return this.#write(process, 20, () => this.#save(changed.changes, next, timeMs))
+        return this.#write(process, 20, () => {
+          this.#save(changed.changes, next, timeMs)
+          for (const stage of stages) stage.discard()
+        })
       },
-      stage: () => {
-        const chunks: Uint8Array[] = []
-        let merging = false
-        return {
-          append: (chunk) => this.#write(process, 0, () => void chunks.push(chunk)),
-          merge: async (timeMs) => {
-            await this.#write(process, 0, () => {})
-            const merged = new Layer(this.rows)
-            const next = mergeBlocks(merged, this.checkpoint, decode(list(bytes), Buffer.concat(chunks)))
-            merging = true
-            pinned = this.clone()
-            await this.#write(process, 200, () => this.#save(merged.changes, next, timeMs))
-          },
-          discard() {
-            if (merging) pinned = undefined
-          },
-        }
-      },
+      stage: (label) => open({ label, chunks: [] }),
+      staged: () => [...stages],
     }
   }
 }

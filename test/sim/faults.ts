@@ -2,6 +2,14 @@ import { Disk } from './disk.ts'
 import { BUCKETS, type Fleet, ignoreRefusal } from './fleet.ts'
 import type { SimNode } from './node.ts'
 
+/** From a bad cellular link to a satellite's. */
+const LINES = [
+  { bytesPerMs: 1.2, delayMs: 1500, loss: 0.05 },
+  { bytesPerMs: 4, delayMs: 100, loss: 0.01 },
+  { bytesPerMs: 16, delayMs: 20, loss: 0 },
+  { bytesPerMs: 6000, delayMs: 300, loss: 0.01 },
+]
+
 const YEAR_MS = 365 * 86_400_000
 
 /** What befalls devices, one thing at a time. */
@@ -53,7 +61,10 @@ export class Faults {
         })
       },
       () => this.#drain(node),
+      () => this.#slowLine(node),
+      () => this.#breakLine(node),
     ]
+    if (fleet.isOnCellular) faults.push(() => fleet.introduce(node, dice.pick(fleet.nodes)))
     if (this.disksFail) {
       faults.push(
         () => this.#takeImages(),
@@ -68,6 +79,30 @@ export class Faults {
       )
     }
     dice.pick(faults)()
+  }
+
+  #slowLine(node: SimNode): void {
+    const { dice, scheduler } = this.fleet.world
+    const { loss, ...speed } = dice.pick(LINES)
+    node.line = { ...speed, stallMs: () => (dice.chance(loss) ? 200 + 3 * speed.delayMs : 0) }
+    scheduler.after(dice.between(1000, 30_000), () => {
+      node.line = undefined
+    })
+  }
+
+  /** Its connections are reset again and again, on a line so narrow that they are in the middle of something. */
+  #breakLine(node: SimNode): void {
+    const { dice, scheduler, network } = this.fleet.world
+    const line = { bytesPerMs: dice.pick([4, 16]), delayMs: 10 }
+    const everyMs = dice.between(700, 4000)
+    const strike = (left: number) => {
+      if (node.line !== line) return
+      for (const end of network.ends) if (end.host === node) end.reset()
+      if (left > 0) scheduler.after(everyMs, () => strike(left - 1))
+      else node.line = undefined
+    }
+    node.line = line
+    strike(1 + dice.below(8))
   }
 
   /** A clock is set while its node runs, or is wrong when the node comes back, perhaps with nobody in reach. */

@@ -55,6 +55,11 @@ export class Fleet {
     return this.shape !== 'mesh' && this.shape !== 'hub'
   }
 
+  /** In every fourth run of each shape, some nodes are metered. */
+  get isOnCellular(): boolean {
+    return Math.floor(this.world.seed / SHAPES.length) % 4 === 3
+  }
+
   /** Where an invite would point. */
   get seeds(): string[] {
     return this.full.flatMap(({ options, address }) => options.addresses ?? address).slice(0, 2)
@@ -103,10 +108,18 @@ export class Fleet {
     }, ignoreRefusal)
   }
 
+  /** As --discover does: two nodes hear each other on their local network, or only one does. */
+  introduce(one: SimNode, other: SimNode): void {
+    if (one === other || !one.isUp || !other.isUp || one.process?.isFrozen) return
+    const { peer, addresses } = other.replica.self
+    one.replica.mesh.neighbourhood.foundOnSite(peer, addresses[0])
+  }
+
   mend(): void {
     this.world.heal()
     for (const node of this.nodes) {
       node.disk.isFull = false
+      node.line = undefined
       node.process?.thaw()
       if (!node.isUp) node.start()
     }
@@ -161,6 +174,10 @@ export class Fleet {
     const node = world.create({ seeds: this.seeds, region: world.dice.pick(this.regions), ...options })
     // Where the log reaches far back, it can outlast the cells that it was written on.
     if (world.dice.chance(0.25)) Object.assign(node.options, { logRetentionMs: 3_600_000 })
+    // In a small log no diff is a patch.
+    if (world.options.replica?.logRetentionMs && world.dice.chance(0.25))
+      Object.assign(node.options, { logMaxBytes: 16_384 })
+    if (this.isOnCellular && world.dice.chance(0.4)) Object.assign(node.options, { metered: true })
     node.disk.syncMs = world.dice.pick([0.2, 0.2, 5, 50])
     return node.start()
   }

@@ -13,7 +13,7 @@ async function afterJump(writer: 'source' | 'node') {
   await world.finish(source.write(...['gone', ...KEYS].map((key) => ({ op: 'put', key, value: 'v' }) as const)))
   await world.run(3000)
   away.crash()
-  const [node] = (await world.grow(1, { logRetentionMs: 3_600_000 })) as [SimNode]
+  const [node] = (await world.grow(1, { logRetentionMs: 3_600_000, patchBytes: 0 })) as [SimNode]
   await world.settle()
   await world.finish({ source, node }[writer].write({ op: 'delete', key: 'gone' }))
   await world.run(3000)

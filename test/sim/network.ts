@@ -3,11 +3,20 @@ import type { Process, Scheduler } from './scheduler.ts'
 
 /** TCP, pnet, Noise, yamux and the stream's protocol, before the first frame. */
 const HANDSHAKE_ROUND_TRIPS = 5
-const DIAL_TIMEOUT_MS = 8000
+const DIAL_TIMEOUT_MS = 10_000
 /** How often TCP tries again across a partition. */
 const RETRANSMIT_MS = 400
 
+/** A machine's way to all others, where that is worse than the network's. */
+export interface Line {
+  readonly bytesPerMs: number
+  readonly delayMs: number
+  /** Called for each frame. What it returns holds that frame up, and all behind it, as a lost packet does. */
+  stallMs?(): number
+}
+
 export interface Machine {
+  line?: Line | undefined
   /** Its row in the latency matrix. */
   readonly site: number
   process: Process | undefined
@@ -44,6 +53,10 @@ export class SimNetwork {
     }
   }
 
+  delayMs(from: Machine, to: Machine): number {
+    return this.latencyMs(from.site, to.site) + (from.line?.delayMs ?? 0) + (to.line?.delayMs ?? 0)
+  }
+
   /** Closes the sockets of a process that has died, as its kernel would. */
   closeAll(host: Machine): void {
     for (const end of this.ends) if (end.host === host) end.close()
@@ -52,7 +65,7 @@ export class SimNetwork {
   #dial(from: Machine, process: Process, addresses: readonly string[]): Promise<Connection> {
     this.dials++
     const to = addresses.map((address) => this.addresses.get(address)).find((host) => host)
-    const rttMs = to ? 2 * this.latencyMs(from.site, to.site) : 0
+    const rttMs = to ? 2 * this.delayMs(from, to) : 0
     const silent = () => !to || to.vanished || to.process?.isFrozen || this.isCut(from, to) || this.isCut(to, from)
     return new Promise((resolve, reject) => {
       const fail = (delayMs: number, reason: string) => process.after(delayMs, () => reject(new Error(reason)))
@@ -61,8 +74,8 @@ export class SimNetwork {
       process.after(rttMs * HANDSHAKE_ROUND_TRIPS, () => {
         if (silent()) return fail(Math.max(0, DIAL_TIMEOUT_MS - rttMs * HANDSHAKE_ROUND_TRIPS), 'no answer')
         if (!to.process) return fail(0, 'connection reset')
-        const near = new End(this, from, process)
-        const far = new End(this, to, to.process)
+        const near = new End(this, from, process, rttMs * HANDSHAKE_ROUND_TRIPS)
+        const far = new End(this, to, to.process, rttMs * HANDSHAKE_ROUND_TRIPS)
         near.peer = far
         far.peer = near
         to.onConnection?.(far)
@@ -79,15 +92,29 @@ export class End implements Connection {
   #onFrame: (frame: Uint8Array) => void = () => {}
   #onClose = () => {}
   /** On their way to the peer. `null` is the end of the stream. */
-  readonly #inFlight: Array<{ at: number; frame: Uint8Array | null }> = []
+  readonly #inFlight: Array<{ at: number; takesMs: number; bytes: number; frame: Uint8Array | null }> = []
   #busyUntil = 0
+  #sentBytes = 0
+  #receivedBytes = 0
+  #mostBytes = 0
 
   constructor(
     readonly network: SimNetwork,
     readonly host: Machine,
     readonly process: Process,
+    readonly handshakeMs: number,
   ) {
     network.ends.add(this)
+  }
+
+  /** A frame that is on its way counts as far as it has come. */
+  traffic() {
+    const [next] = this.peer.#inFlight
+    const { scheduler, isCut } = this.network
+    const share = next?.takesMs && !isCut(this.peer.host, this.host) ? 1 - (next.at - scheduler.now) / next.takesMs : 0
+    const partBytes = Math.floor((next?.bytes ?? 0) * Math.max(0, Math.min(1, share)))
+    this.#mostBytes = Math.max(this.#mostBytes, this.#receivedBytes + partBytes)
+    return { sentBytes: this.#sentBytes, receivedBytes: this.#mostBytes }
   }
 
   listen(onFrame: (frame: Uint8Array) => void, onClose: () => void): void {
@@ -100,6 +127,7 @@ export class End implements Connection {
     const bytes = frame.length + (frame.length < 128 ? 1 : frame.length < 16_384 ? 2 : 3)
     this.network.sentBytes += bytes
     this.host.sentBytes += bytes
+    this.#sentBytes += bytes
     this.#transmit(this.network.tap?.(frame, this) ?? frame, bytes)
   }
 
@@ -124,10 +152,13 @@ export class End implements Connection {
   }
 
   #transmit(frame: Uint8Array | null, bytes: number): void {
-    const { scheduler, bytesPerMs, latencyMs } = this.network
-    this.#busyUntil = Math.max(this.#busyUntil, scheduler.now) + bytes / bytesPerMs
-    const at = this.#busyUntil + latencyMs(this.host.site, this.peer.host.site)
-    if (this.#inFlight.push({ at, frame }) === 1) scheduler.at(at, this.#deliver)
+    const { scheduler, bytesPerMs } = this.network
+    const [near, far] = [this.host.line, this.peer.host.line]
+    const takesMs = bytes / Math.min(bytesPerMs, near?.bytesPerMs ?? bytesPerMs, far?.bytesPerMs ?? bytesPerMs)
+    this.#busyUntil = Math.max(this.#busyUntil, scheduler.now) + takesMs
+    const due = this.#busyUntil + this.network.delayMs(this.host, this.peer.host) + ((near ?? far)?.stallMs?.() ?? 0)
+    const at = Math.max(due, this.#inFlight.at(-1)?.at ?? 0)
+    if (this.#inFlight.push({ at, takesMs, bytes, frame }) === 1) scheduler.at(at, this.#deliver)
   }
 
   readonly #deliver = (): void => {
@@ -139,7 +170,10 @@ export class End implements Connection {
     const later = this.#inFlight.findIndex(({ at }) => at > scheduler.now)
     const due = this.#inFlight.splice(0, later === -1 ? this.#inFlight.length : later)
     if (this.#inFlight[0]) scheduler.at(this.#inFlight[0].at, this.#deliver)
-    for (const { frame } of due) this.peer.#receive(frame)
+    for (const { frame, bytes } of due) {
+      this.peer.#receivedBytes += bytes
+      this.peer.#receive(frame)
+    }
   }
 
   #receive(frame: Uint8Array | null): void {

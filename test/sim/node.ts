@@ -13,7 +13,7 @@ import type { Entry } from '#overlay/entry'
 import type { Applied, Checker, Recorded } from './checker.ts'
 import { Disk } from './disk.ts'
 import { type ModelEntry, type ModelWrite, plain } from './model.ts'
-import type { Machine } from './network.ts'
+import type { Line, Machine } from './network.ts'
 import { Process } from './scheduler.ts'
 import type { World } from './world.ts'
 
@@ -24,7 +24,7 @@ export const DEFAULTS = {
   tombstoneRetentionMs: 7 * 86_400_000,
 }
 
-const dotsOf = (entry: Entry) => (entry.kind === 'gap' ? entry.covers.dots() : [entry])
+const dotsOf = (entry: Entry) => (entry.kind === 'operation' ? [entry] : entry.covers.dots())
 
 /** A device: a disk that lasts, and a process that runs the shipped replica under the checker's eye. */
 export class SimNode implements Machine {
@@ -33,6 +33,7 @@ export class SimNode implements Machine {
   onConnection: Machine['onConnection']
   vanished = false
   sentBytes = 0
+  line: Line | undefined
   disk = new Disk()
   /** What the checker has seen this node apply. */
   applied: Applied = []
@@ -276,7 +277,7 @@ export class SimNode implements Machine {
   #observe(draft: Draft | undefined): void {
     if (!draft) this.#claim()
     for (const entry of draft?.entries ?? []) {
-      if (entry.kind === 'gap') {
+      if (entry.kind !== 'operation') {
         this.#claim(entry.covers.dots())
         continue
       }

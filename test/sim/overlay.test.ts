@@ -123,7 +123,7 @@ test('many nodes behind NAT replicate through one that listens', async () => {
 test('evicting a neighbour in the middle of a sync loses nothing', async () => {
   const world = new World(1)
   const [source] = await world.grow(4)
-  for (let i = 0; i < 300; i++) void source!.put(`k${i}`, 'x'.repeat(4000))
+  for (let i = 0; i < 300; i++) void source!.put(`k${i}`, world.dice.id(4000))
   await world.run(1000)
   world.network.bytesPerMs = 200
   const late = world.add()

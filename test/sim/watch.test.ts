@@ -63,7 +63,7 @@ test('two nodes that took different diffs do not mistake each other for the node
   const joinByDiff = async (key: string) => {
     await world.finish(source!.put(key, 'v'))
     await world.run(5000)
-    const node = world.add({ seeds: [source!.address] })
+    const node = world.add({ seeds: [source!.address], patchBytes: 0 })
     await world.until('it has joined', () => node.get(key))
     expect(node.replica.mesh.diffReceiver.merged).toBe(1)
     return node
@@ -116,8 +116,11 @@ test('after collection, a missed delete gives a reset, and after a restore, the 
   expect(await watch(world, quiet, node!)).toContain('q/new')
 })
 
-test('changes that arrive by diff are reported', async () => {
-  const world = new World(1, { replica: { logRetentionMs: 1000 } })
+test.each([
+  ['diff', 0, ['new,-gone', 'ready']],
+  ['patch', 4096, ['new,-gone']],
+])('changes that arrive by %s are reported', async (_, patchBytes, events) => {
+  const world = new World(1, { replica: { logRetentionMs: 1000, patchBytes } })
   const [source, node] = await world.grow(2)
   await world.finish(Promise.all([source!.put('same', 'v'), source!.put('gone', 'v')]))
   await world.run(2000)
@@ -129,7 +132,7 @@ test('changes that arrive by diff are reported', async () => {
   await world.run(5000)
   world.heal()
   await world.settle()
-  expect([node!.status.diffs.merged, told(mirror)]).toEqual([1, ['new,-gone', 'ready']])
+  expect([node!.status.diffs.merged, told(mirror)]).toEqual([1, events])
 })
 
 test('a watcher that stops reading is dropped, holds up nobody, and resumes from its last event', async () => {

@@ -36,7 +36,7 @@ const entry = (seq: number) => ({ kind: 'operation', origin: ORIGIN, seq, body: 
 
 async function bytesOf(spool: Spool): Promise<Buffer> {
   const chunks = []
-  for await (const chunk of spool.chunks()) chunks.push(chunk)
+  for await (const chunk of spool.chunks(0)) chunks.push(chunk)
   spool.discard()
   return Buffer.concat(chunks)
 }
@@ -51,7 +51,7 @@ function cellOpener() {
 test('closing the files just as a merge begins refuses the merge, and nothing else', async () => {
   const cells = cellOpener()('cells')
   await cells.flush(new UnsavedRows([['ka', row('1')]]), at(1), 0)
-  const stage = cells.stage()
+  const stage = cells.stage(new Uint8Array())
   await stage.append(await bytesOf(await cells.spool({ base: NOTHING })))
   const outcomes = await Promise.allSettled([cells.close(), stage.merge(0, () => {})])
   expect(outcomes).toMatchObject([{ status: 'fulfilled' }, { reason: { code: 'draining' } }])
@@ -61,7 +61,7 @@ long('closing the files in the middle of a merge rolls it back, and the process 
   const open = cellOpener()
   const [from, to] = [open('from'), open('to')]
   await from.flush(new UnsavedRows(Array.from({ length: 40_000 }, (_, i) => [`k${i}`, row('v')])), at(1), 0)
-  const stage = to.stage()
+  const stage = to.stage(new Uint8Array())
   await stage.append(await bytesOf(await from.spool({ base: NOTHING })))
   await new Promise((underWay) => void stage.merge(0, underWay))
   await Promise.all([to.close(), from.close()])
@@ -125,7 +125,7 @@ describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
       at(2),
       0,
     )
-    const stage = to.stage()
+    const stage = to.stage(new Uint8Array())
     await stage.append(await bytesOf(await from.spool({ base: NOTHING })))
     await stage.merge(0, () => {})
     expect([to.get('ka'), to.checkpoint().vector.size]).toEqual([EMPTY, 0])
@@ -137,7 +137,7 @@ describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
   long('a diff that is cut short changes nothing', async () => {
     const [from, to] = [open().cells, open().cells]
     await from.flush(new UnsavedRows(Array.from({ length: 3000 }, (_, i) => [`k${i}`, row('x'.repeat(100))])), at(1), 0)
-    const stage = to.stage()
+    const stage = to.stage(new Uint8Array())
     await stage.append((await bytesOf(await from.spool({ base: NOTHING }))).subarray(0, -20))
     await expect(stage.merge(0, () => {})).rejects.toThrow(Malformed)
     stage.discard()

@@ -8,7 +8,7 @@ import type { Committer } from '../commit/committer.ts'
 import type { Writer } from '../commit/writer.ts'
 import { isTrace } from '../formats/row-format.ts'
 import type { Environment } from '../ports/environment.ts'
-import type { LogLimits } from '../state/log.ts'
+import type { LogLimits, Needed } from '../state/log.ts'
 import type { Store } from '../state/store.ts'
 import { Caretaker, type Company } from './caretaker.ts'
 import { roundMs, Sweep } from './sweep.ts'
@@ -20,8 +20,7 @@ export interface Retention extends LogLimits {
 
 /** What the collector needs to know of the other nodes. */
 export interface Audience extends Company {
-  /** The first log position that a feed still needs. */
-  neededPosition(): number
+  neededLog(): Needed
   /** Whether we may forget this delete: another node has it, and a session's token can still name it briefly. */
   isShared(dot: Dot): boolean
 }
@@ -73,9 +72,9 @@ export class Collector {
 
     if (now >= this.#logAt) {
       this.#logAt = now + LOG_ROUND_MS
-      const needed = this.audience.neededPosition()
+      const needed = this.audience.neededLog()
       store.log.collect(this.retention, needed, this.env.clock.timeMs())
-      committer.headroom.tick(now, needed)
+      committer.headroom.tick(now, needed.position)
     }
     for (const sweep of this.#sweeps) sweep.tick(now)
     this.caretaker.tick(now)

@@ -35,6 +35,13 @@ interface Group {
   readonly effects: ReadonlyArray<() => void>
 }
 
+export interface MergeHooks {
+  /** A small diff may be a task like any other. */
+  asTask(): Promise<Task | undefined>
+  onProgress(bytes: number): void
+  onFailure(error: unknown): void
+}
+
 export interface CommitListener {
   /** A group became visible, or, without a draft, a diff did. */
   committed(draft: Draft | undefined, elapsedMs: number): void
@@ -137,16 +144,33 @@ export class Committer {
    * Merges a staged diff, off the event loop. Local writes go on meanwhile, and are replayed on the result.
    * Operations from links wait, from this call on, since those behind the diff depend on it.
    */
-  merge(stage: Stage, onProgress: (bytes: number) => void, onFailure: (error: unknown) => void): Promise<void> {
+  async merge(stage: Stage, { asTask, onProgress, onFailure }: MergeHooks): Promise<void> {
+    const fail = (error: unknown): void => {
+      stage.discard()
+      this.#merging = false
+      this.#wake()
+      onFailure(error)
+    }
     this.#merging = true
+    let task: Task | undefined
+    try {
+      task = await asTask()
+    } catch (error) {
+      return fail(error)
+    }
+    if (task) {
+      this.#merging = false
+      return new Promise((resolve) => {
+        this.#remote.unshift(task, { stage: () => resolve })
+        this.#wake()
+      })
+    }
     return this.checkpointer.inTurn(async (save) => {
       try {
         await save()
         await stage.merge(this.env.clock.timeMs(), onProgress)
       } catch (error) {
-        stage.discard()
-        this.#merging = false
-        return onFailure(error)
+        return fail(error)
       }
       await this.between(() => {
         stage.discard()

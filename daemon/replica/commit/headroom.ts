@@ -6,7 +6,7 @@ import { EMPTY } from '#crdt/rows'
 import { putCell } from '#crdt/summary'
 import { Tally } from '#crdt/tally'
 import { Vector } from '#crdt/vector'
-import { operationOf } from '#overlay/entry'
+import { editsOf } from '#overlay/patch'
 import type { Environment } from '../ports/environment.ts'
 import type { Space } from '../ports/storage.ts'
 import type { Draft } from '../state/draft.ts'
@@ -40,8 +40,8 @@ export interface HeadroomLoop {
 }
 
 /** Whether a group holds nothing but deletes and stamps. */
-export function onlyDeletes({ operations }: Draft): boolean {
-  return operations.every(({ edits }) => edits.every(isDelete))
+export function onlyDeletes({ operations, patches }: Draft): boolean {
+  return patches.length === 0 && operations.every(({ edits }) => edits.every(isDelete))
 }
 
 function isDelete(edit: Edit): boolean {
@@ -109,7 +109,7 @@ export class Headroom {
   committed(draft: Draft): void {
     if (!draft.hasWrites) return
     this.#exhaustedUntil = 0
-    this.#hasDeletes ||= draft.operations.some(({ edits }) => edits.some(removesData))
+    this.#hasDeletes ||= draft.patches.length > 0 || draft.operations.some(({ edits }) => edits.some(removesData))
   }
 
   /** On a disk that is short of room, deletes free theirs without waiting for a write to need it. */
@@ -207,7 +207,7 @@ export class Headroom {
   }
 
   #deletedSinceCheckpoint(): CellId[] {
-    const edits = this.store.log.tail().flatMap((entry) => (entry.kind === 'gap' ? [] : operationOf(entry).edits))
+    const edits = this.store.log.tail().flatMap(editsOf)
     return edits
       .filter(removesData)
       .flatMap((edit) => (edit.kind === 'write' ? edit.id : Array.from(rowsOfKey(this.store, edit.key), ([id]) => id)))

@@ -1,8 +1,9 @@
 import { hashText } from '#crdt/hash'
 import { NOTHING, type ReadonlyVector } from '#crdt/vector'
-import { scope } from '#overlay/messages'
+import { scope } from '#overlay/contact'
+import { stampHistory } from '#overlay/patch'
 import { rejoin } from '#overlay/rejoins'
-import { bool, int, list, optional, origin, seq, struct, type TypeOf, uint, vector } from '#overlay/shape'
+import { bool, int, list, optional, struct, type TypeOf, uint, vector } from '#overlay/shape'
 
 const segment = struct({
   /** The position of its first entry, which also names it. */
@@ -18,8 +19,6 @@ const segment = struct({
 })
 
 export type SegmentInfo = TypeOf<typeof segment>
-
-export const stampHistory = list(list(struct({ origin, seq, weight: uint, covers: vector })))
 
 /** Says which state the stored cells are in. It is written in the same transaction as they are. */
 export const checkpoint = struct({

@@ -1,16 +1,14 @@
 import { type CellDiff, diffCells, mergeCells, type Want } from '#crdt/diff'
-import { fits } from '#crdt/fits'
-import { compareText } from '#crdt/key'
 import type { Rows, WritableRows } from '#crdt/rows'
-import { holdsAll } from '#crdt/scope'
+import { holdsAll, type Scope } from '#crdt/scope'
 import { joinHistories } from '#crdt/stamps'
-import { belongs } from '#crdt/trim'
-import { Json } from '#crdt/value'
-import type { ReadonlyVector } from '#crdt/vector'
-import { cell, cellId, payloadBytes } from '#overlay/cell-shapes'
-import { scope } from '#overlay/messages'
-import { bool, decode, dot, encode, expect, list, Nicknames, type Shape, struct, union, vector } from '#overlay/shape'
-import { type Checkpoint, jumpedTo, stampHistory } from './checkpoint.ts'
+import { NOTHING } from '#crdt/vector'
+import { payloadBytes } from '#overlay/cell-shapes'
+import { scope } from '#overlay/contact'
+import type { PatchEntry } from '#overlay/entry'
+import { cellDiffs, checkCells, patchEntry, stampHistory } from '#overlay/patch'
+import { bool, decode, encode, expect, Nicknames, type Shape, struct, type TypeOf, union, vector } from '#overlay/shape'
+import { type Checkpoint, jumpedTo } from './checkpoint.ts'
 
 const BLOCK_BYTES = 64 * 1024
 
@@ -20,7 +18,7 @@ export const want: Shape<Want> = struct({ base: vector, scope, forkFrom: scope }
 const block = union({
   /** `partial` if the sender is a cloudlet. */
   head: { want, vector, tombstoneFloor: vector, gapFloor: vector, partial: bool, complete: bool, stamps: stampHistory },
-  cells: { cells: list(struct({ id: cellId, fresh: cell, standing: list(dot) })) },
+  cells: { cells: cellDiffs },
   end: {},
 })
 
@@ -51,48 +49,53 @@ export function* diffBlocks(rows: Rows, from: Checkpoint, asked: Want): Iterable
   yield encode(block, { kind: 'end' })
 }
 
-/** Merges a diff into `rows`, and returns their new checkpoint. If it throws, roll the rows back. */
-export function mergeBlocks(rows: WritableRows, into: Checkpoint, blocks: Iterable<Uint8Array>): Checkpoint {
+type Head = Extract<TypeOf<typeof block>, { kind: 'head' }>
+
+/** Its cells are read only as they are asked for. */
+function readDiff(blocks: Iterable<Uint8Array>, held: Scope): { head: Head; cells: Iterable<CellDiff> } {
   const names = new Nicknames()
   const source = blocks[Symbol.iterator]()
-  const next = () => {
+  const next = (): TypeOf<typeof block> => {
     const { done, value } = source.next()
     expect(!done, 'more of the diff')
     return decode(block, value, names)
   }
-
+  function* cells(): Iterable<CellDiff> {
+    for (let part = next(); part.kind !== 'end'; part = next()) {
+      expect(part.kind === 'cells', 'cells')
+      yield* part.cells
+    }
+  }
   const head = next()
   expect(head.kind === 'head', 'the head of a diff')
+  expect(!held || holdsAll(head.want.scope, held), 'a diff that leaves out nothing of ours')
+  return { head, cells: cells() }
+}
+
+/** A diff as an entry for the log of a node of scope `held`. A complete one, or a fork, speaks of more than it lists. */
+export function toPatch(blocks: Iterable<Uint8Array>, held: Scope): PatchEntry | undefined {
+  const { head, cells } = readDiff(blocks, held)
+  const { base, forkFrom } = head.want
+  if (head.complete || forkFrom) return undefined
+  const covers = head.vector.beyond(base)
+  const needs = head.vector.meet(base)
+  const stamps = head.stamps.filter((chain) => chain.some((stamp) => !base.covers(stamp)))
+  const gaps = head.partial ? head.gapFloor.beyond(base) : held ? covers : NOTHING
+  return patchEntry({ needs, stamps, cells: [...cells] }, covers, gaps)
+}
+
+/** Merges a diff into `rows`, and returns their new checkpoint. If it throws, roll the rows back. */
+export function mergeBlocks(rows: WritableRows, into: Checkpoint, blocks: Iterable<Uint8Array>): Checkpoint {
+  const { head, cells } = readDiff(blocks, into.scope)
   const { base, scope: spoken, forkFrom } = head.want
   expect(into.vector.coversAll(base), 'a diff made for a vector that we cover')
-  expect(
-    into.scope ? holdsAll(spoken, into.scope) : into.vector.coversAll(head.gapFloor),
-    'a diff that leaves out nothing of ours',
-  )
+  expect(into.scope || into.vector.coversAll(head.gapFloor), 'a diff that leaves out nothing of ours')
   // We have skipped the operations of the new buckets and will not be sent them again, so the sender must have had
   // them all.
   expect(!forkFrom || (into.scope && spoken && head.vector.coversAll(into.gapFloor)), 'a fork that fills our gaps')
   const held = forkFrom ? spoken : into.scope
 
-  function* cells(theirs: ReadonlyVector): Iterable<CellDiff> {
-    let last = ''
-    for (let part = next(); part.kind !== 'end'; part = next()) {
-      expect(part.kind === 'cells', 'cells')
-      for (const diff of part.cells) {
-        expect(compareText(last, diff.id) < 0, 'cells in order')
-        for (const sibling of diff.fresh) {
-          expect(
-            theirs.covers(sibling) && fits(diff.id, sibling.payload) && belongs(held, diff.id, sibling.payload),
-            'a sibling that fits its cell',
-          )
-          expect(!(sibling.payload instanceof Json) || sibling.payload.isValid(), 'JSON')
-        }
-        last = diff.id
-        yield diff
-      }
-    }
-  }
-  mergeCells(rows, cells(head.vector), {
+  mergeCells(rows, checkCells(cells, head.vector, held), {
     ours: into.vector,
     theirs: head.vector,
     complete: head.complete,

@@ -1,11 +1,7 @@
 import { MAX_FRAME_BYTES, type Message, type MessageOf, message } from '#overlay/messages'
 import { decode, encode, expect, Malformed, Nicknames } from '#overlay/shape'
-import type { Connection, Logger } from '../ports/environment.ts'
-
-export interface Traffic {
-  sentBytes: number
-  receivedBytes: number
-}
+import type { Connection, Logger, Traffic } from '../ports/environment.ts'
+import { Deflater, type Effort, Inflater } from './compression.ts'
 
 /** A message beyond the first size goes in fragments, of which only a few are on their way at a time. */
 const FRAGMENT = { from: 256 * 1024, bytes: 32 * 1024, inFlight: 16 }
@@ -17,8 +13,10 @@ export class Channel {
   onMessage: (message: Message) => void = () => {}
   /** Called once, whichever side closes. */
   onClose: (reason: string) => void = () => {}
-  /** A large message is on its way, in one direction or the other. */
-  onFragment: () => void = () => {}
+  /** Called for each frame, also for those that are only part of a message. */
+  onFrame: (kind: Message['kind']) => void = () => {}
+  /** How hard to compress, if the peer can inflate. */
+  effort: Effort = 'none'
   isOpen = true
   /** The peer's, once it has greeted. */
   revision = 0
@@ -32,9 +30,11 @@ export class Channel {
   #fragmentBytes = 0
   readonly #sentNames = new Nicknames()
   readonly #receivedNames = new Nicknames()
+  readonly #deflater = new Deflater()
+  readonly #inflater = new Inflater(FRAGMENT.from)
 
   constructor(
-    private readonly connection: Connection,
+    readonly connection: Connection,
     private readonly traffic: Traffic,
     private readonly logger: Logger,
   ) {
@@ -76,7 +76,8 @@ export class Channel {
     this.close('protocol error')
   }
 
-  #transmit(frame: Uint8Array): void {
+  #transmit(plain: Uint8Array): void {
+    const frame = this.revision ? this.#deflater.pack(plain, this.effort) : plain
     this.traffic.sentBytes += frame.length
     this.connection.send(frame)
   }
@@ -103,7 +104,8 @@ export class Channel {
     if (!this.isOpen) return
     this.traffic.receivedBytes += frame.length
     try {
-      const received = decode(message, frame, this.#receivedNames)
+      const received = decode(message, this.#inflater.unpack(frame), this.#receivedNames)
+      this.onFrame(received.kind)
       if (received.kind === 'fragment') this.#assemble(received)
       else if (received.kind === 'fragmentAck') this.#acknowledged()
       else this.onMessage(received)
@@ -118,7 +120,6 @@ export class Channel {
     this.#fragments.push(bytes)
     // Past the outbox, or two large messages that cross would wait for each other.
     this.#transmit(encode(message, { kind: 'fragmentAck' }))
-    this.onFragment()
     if (!isLast) return
     const whole = Buffer.concat(this.#fragments)
     this.#fragments = []
@@ -128,7 +129,6 @@ export class Channel {
 
   #acknowledged(): void {
     expect(this.#unacknowledged-- > 0, 'a fragment before its ack')
-    this.onFragment()
     this.#drain()
   }
 }

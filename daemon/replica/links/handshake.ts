@@ -1,10 +1,11 @@
 import { messageOf } from '#crdt/errors'
 import type { Message, MessageOf } from '#overlay/messages'
 import { expect } from '#overlay/shape'
-import type { Connection, Environment } from '../ports/environment.ts'
-import { Channel, type Traffic } from './channel.ts'
+import type { Connection, Environment, Traffic } from '../ports/environment.ts'
+import { Channel } from './channel.ts'
 
-const GREETING_MS = 5000
+/** On a slow link it is longer: this many times what the connection took to open. */
+const GREETING = { ms: 5000, handshakes: 3 }
 
 export interface Greeted<Kind extends Message['kind']> {
   readonly channel: Channel
@@ -34,7 +35,8 @@ export class Handshakes {
 
   dial(
     addresses: readonly string[],
-    hello: () => MessageOf<'hello'>,
+    /** Gives nothing if the connection is no longer wanted. */
+    hello: () => MessageOf<'hello'> | undefined,
     onWelcome: (welcome: Greeted<'welcome'>) => void,
     onFailure: (reason: string) => void,
   ): void {
@@ -42,7 +44,11 @@ export class Handshakes {
       if (!this.#stopped) onFailure(reason)
     }
     this.env.network.dial(addresses).then(
-      (connection) => this.#await(connection, 'welcome', onWelcome, fail).send(hello()),
+      (connection) => {
+        const [channel, greeting] = [this.#await(connection, 'welcome', onWelcome, fail), hello()]
+        if (greeting) channel.send(greeting)
+        else channel.close('it has called us meanwhile')
+      },
       (error) => fail(messageOf(error)),
     )
   }
@@ -61,7 +67,8 @@ export class Handshakes {
     const { clock, logger } = this.env
     const channel = new Channel(connection, this.traffic, logger)
     const startedAt = clock.now()
-    const cancel = clock.after(GREETING_MS, () => channel.close(`no ${kind} came`))
+    const waitMs = Math.max(GREETING.ms, GREETING.handshakes * connection.handshakeMs)
+    const cancel = clock.after(waitMs, () => channel.close(`no ${kind} came`))
     const finish = (): void => {
       cancel()
       this.#pending.delete(channel)

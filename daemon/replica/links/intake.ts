@@ -2,6 +2,7 @@ import { formatDot } from '#crdt/dot'
 import type { Operation } from '#crdt/operation'
 import type { Scope } from '#crdt/scope'
 import { isEditWithin } from '#crdt/trim'
+import { NOTHING } from '#crdt/vector'
 import {
   addEntry,
   type Entry,
@@ -10,18 +11,23 @@ import {
   MAX_BODY_BYTES,
   type OperationEntry,
   operationOf,
+  type PatchEntry,
 } from '#overlay/entry'
+import { checkCells, type Patch, patchOf } from '#overlay/patch'
 import type { Progress } from '#overlay/progress'
 import { expect, Malformed } from '#overlay/shape'
 import { WINDOW_BYTES } from '#overlay/window'
-import type { Committer } from '../commit/committer.ts'
+import type { Committer, Task } from '../commit/committer.ts'
 import type { Draft } from '../state/draft.ts'
 import type { Channel } from './channel.ts'
 
 /** More than an honest sender's window lets it have in flight. */
 const MAX_WAITING_BYTES = 2 * WINDOW_BYTES.most + 2 * MAX_BODY_BYTES
 
-type Arrival = { readonly entry: OperationEntry; readonly operation: Operation } | Extract<Entry, { kind: 'gap' }>
+type Arrival =
+  | { readonly entry: OperationEntry; readonly operation: Operation }
+  | { readonly entry: PatchEntry; readonly patch: Patch }
+  | Extract<Entry, { kind: 'gap' }>
 
 export interface OperationCounts {
   received: number
@@ -32,8 +38,8 @@ export interface OperationCounts {
 /** The receiving end of a feed: hands what arrives to the committer, in order. */
 export class Intake {
   readonly counts: OperationCounts = { received: 0, duplicates: 0 }
-  #parts: Uint8Array[] = []
-  #partBytes = 0
+  /** Called when what has arrived is on our disk. */
+  onStored: () => void = () => {}
   #waitingBytes = 0
   #isVoid = false
 
@@ -45,14 +51,12 @@ export class Intake {
     private readonly scope: Scope,
   ) {}
 
-  part(bytes: Uint8Array): void {
-    this.#partBytes += bytes.length
-    expect(this.#partBytes <= MAX_BODY_BYTES, 'a smaller operation')
-    this.#parts.push(bytes)
+  entries(entries: readonly Entry[]): void {
+    this.committer.submitRemote(this.prepare(entries))
   }
 
-  entries(received: readonly Entry[]): void {
-    const entries = this.#joinParts(received)
+  /** Checks what has arrived, and makes the task that applies it. */
+  prepare(entries: readonly Entry[]): Task {
     const arrivals = entries.map((entry) => this.#validate(entry))
     const bytes = entries.reduce((sum, entry) => sum + entryBytes(entry), 0)
     this.#waitingBytes += bytes
@@ -61,18 +65,19 @@ export class Intake {
     for (const entry of entries) addEntry(this.progress.confirmed, entry)
 
     const operations = entries.filter(({ kind }) => kind === 'operation').length
-    this.committer.submitRemote({
+    return {
       stage: (draft) => {
         const duplicates = this.#isVoid ? 0 : this.#stage(draft, arrivals)
         return () => {
           this.#waitingBytes -= bytes
+          this.onStored()
           for (const counts of [this.counts, this.totals]) {
             counts.received += operations
             counts.duplicates += duplicates
           }
         }
       },
-    })
+    }
   }
 
   /** Runs `action` once all that has arrived so far is durable and visible. */
@@ -87,21 +92,16 @@ export class Intake {
 
   #validate(entry: Entry): Arrival {
     const { scope } = this
+    if (entry.kind === 'patch') {
+      const patch = patchOf(entry)
+      const cells = [...checkCells(patch.cells, patch.needs.clone().join(entry.covers), scope)]
+      return { entry, patch: { ...patch, cells } }
+    }
     expect(scope || !isPartial(entry), 'whole operations')
     if (entry.kind === 'gap') return entry
     const operation = operationOf(entry)
     expect(!scope || operation.edits.every((edit) => isEditWithin(scope, edit)), 'edits within our buckets')
     return { entry, operation }
-  }
-
-  #joinParts(entries: readonly Entry[]): readonly Entry[] {
-    const [first, ...rest] = entries
-    if (this.#parts.length === 0 || !first) return entries
-    expect(first.kind === 'operation', 'an operation after its parts')
-    const body = Buffer.concat([...this.#parts, first.body])
-    this.#parts = []
-    this.#partBytes = 0
-    return [{ ...first, body }, ...rest]
   }
 
   /** Returns the number of duplicates. */
@@ -112,17 +112,30 @@ export class Intake {
         draft.skip(arrival.covers)
         continue
       }
+      if ('patch' in arrival) {
+        const { entry, patch } = arrival
+        if (!draft.coversAll(patch.needs) || !(this.scope || draft.coversAll(entry.gaps))) {
+          this.#breakOff('a hole before a patch')
+          break
+        }
+        draft.patch(this.scope ? entry : { ...entry, gaps: NOTHING }, patch)
+        continue
+      }
       const { entry, operation } = arrival
       const expected = draft.nextSeq(entry.origin)
       if (entry.seq > expected) {
-        // Never skip: the next link to this peer starts again from our vector.
-        this.cancel()
-        this.channel.reject(new Malformed(`a hole before ${formatDot(entry)}`))
+        this.#breakOff(`a hole before ${formatDot(entry)}`)
         break
       }
       if (entry.seq < expected) duplicates++
       else draft.apply(entry, operation)
     }
     return duplicates
+  }
+
+  /** Never skip: the next link to this peer starts again from our vector. */
+  #breakOff(cause: string): void {
+    this.cancel()
+    this.channel.reject(new Malformed(cause))
   }
 }

@@ -1,17 +1,28 @@
 import { isSameScope } from '#crdt/scope'
+import { NOTHING } from '#crdt/vector'
 import type { Degree } from '#overlay/active-view'
+import type { Member } from '#overlay/contact'
 import type { Crossing } from '#overlay/crossing'
-import { Feed } from '#overlay/feed'
+import type { OperationEntry, PatchEntry } from '#overlay/entry'
+import { type Carrier, Feed } from '#overlay/feed'
 import { Liveness } from '#overlay/liveness'
-import type { Candidate, Member, Message } from '#overlay/messages'
+import type { Candidate, Message, MessageOf } from '#overlay/messages'
 import { Progress } from '#overlay/progress'
+import { FAST_RTT_MS } from '#overlay/proximity'
 import type { Rejoins } from '#overlay/rejoins'
 import { Window } from '#overlay/window'
 import type { Committer } from '../commit/committer.ts'
+import type { Traffic } from '../ports/environment.ts'
 import { coalesce, type Environment } from '../ports/environment.ts'
 import type { Store } from '../state/store.ts'
-import type { Channel, Traffic } from './channel.ts'
+import type { Channel } from './channel.ts'
+import type { Effort } from './compression.ts'
+import type { Inbox } from './inbox.ts'
 import { Intake, type OperationCounts } from './intake.ts'
+import { nameOf, Parts } from './parts.ts'
+
+/** A heartbeat that comes after this much may have waited behind it. */
+const BULK_BYTES = 2048
 
 /** What the links of one node share. */
 export interface LinkContext {
@@ -20,6 +31,15 @@ export interface LinkContext {
   readonly committer: Committer
   readonly operations: OperationCounts
   readonly traffic: Traffic
+  /** At the sockets of metered links. */
+  readonly metered: Traffic
+  readonly inbox: Inbox
+}
+
+/** What a heartbeat tells of its sender. */
+export interface Standing {
+  readonly degree: Degree
+  readonly isOutlet: boolean
 }
 
 /** What the other end is to us: one of our group, a full node above us, or a cloudlet below. */
@@ -31,11 +51,12 @@ export function relationOf(self: Member, other: Member): Relation | undefined {
 }
 
 /** One neighbour: a feed to it, an intake from it, and what we know of it. */
-export class Link {
+export class Link implements Carrier {
   readonly progress: Progress
   readonly window = new Window()
   readonly feed: Feed
   readonly intake: Intake
+  readonly parts: Parts
   readonly liveness: Liveness
   readonly openedAt: number
   /** How many of our polls the peer has answered. */
@@ -46,6 +67,15 @@ export class Link {
   rejoins: Rejoins | undefined
   /** The full nodes that a cloudlet below has been told of. */
   readonly presented = new Set<string>()
+  /** Whether the peer reaches the root by a metered link of its own. */
+  isOutlet = false
+  #isMetered = false
+  /** Set from when a metered link proves to be local until the peer has been told. */
+  #hasMovedOnSite = false
+  /** The socket's bytes at the last tick, and what had come in by the peer's last heartbeat. */
+  #counted: Traffic = { sentBytes: 0, receivedBytes: 0 }
+  #bytesAtHeartbeat = 0
+  #hasFrames = false
   #polls = 0
   readonly #pumpSoon: () => void
 
@@ -56,14 +86,25 @@ export class Link {
     readonly crossing: Crossing,
     /** The handshake's round trip, which only the side that dialled knows. */
     readonly dialRttMs: number | undefined,
+    isMetered: boolean,
   ) {
-    const { env, store, committer, operations } = context
+    const { env, store, committer, operations, inbox } = context
     this.openedAt = env.clock.now()
     this.progress = new Progress(store.vector)
-    this.feed = new Feed(store.log, this.progress, this.window, crossing)
+    this.feed = new Feed(store.log, this.progress, this.window, crossing, this)
     this.intake = new Intake(channel, this.progress, committer, operations, store.scope)
-    this.liveness = new Liveness(dialRttMs, this.openedAt)
-    channel.onFragment = () => this.liveness.heard(env.clock.now())
+    this.parts = new Parts(inbox, env.clock)
+    this.liveness = new Liveness(dialRttMs, channel.connection.handshakeMs, this.openedAt)
+    this.#isMetered = isMetered
+    this.liveness.setQuiet(isMetered && this.isCurrent, this.openedAt)
+    this.intake.onStored = () => this.liveness.received(undefined, env.clock.now())
+    channel.effort = this.#effort(this.openedAt)
+    channel.onFrame = (kind) => {
+      const now = env.clock.now()
+      this.#hasFrames = true
+      this.liveness.heard(now)
+      this.liveness.received(kind, now)
+    }
     this.#pumpSoon = coalesce(env.clock, () => this.pump())
   }
 
@@ -76,12 +117,57 @@ export class Link {
     return this.channel.revision
   }
 
+  get isCurrent(): boolean {
+    return this.revision > 0
+  }
+
+  /** Whether either end pays for its bytes. */
+  get isMetered(): boolean {
+    return this.#isMetered
+  }
+
+  /** A peer of format 1 would take silence for death, so a link to one is never quiet. */
+  get isQuiet(): boolean {
+    return this.liveness.isQuiet
+  }
+
+  get traffic(): Traffic {
+    return this.channel.connection.traffic()
+  }
+
   get weDialled(): boolean {
     return this.dialRttMs !== undefined
   }
 
   send(message: Message | undefined): void {
+    if (message && this.isQuiet) this.liveness.sent(message.kind, this.context.env.clock.now())
     this.channel.send(message)
+  }
+
+  nameOf(entry: OperationEntry | PatchEntry): string {
+    return nameOf(entry)
+  }
+
+  /** The peer has proved to be on our own site, where bytes are free. */
+  moveOnSite(now: number): void {
+    if (!this.#isMetered) return
+    this.#count()
+    this.#isMetered = false
+    this.#hasMovedOnSite = true
+    this.liveness.setQuiet(false, now)
+  }
+
+  heardHeartbeat(heartbeat: MessageOf<'heartbeat'>, now: number): void {
+    const { receivedBytes } = this.traffic
+    const mayBeLate = !this.isQuiet && receivedBytes - this.#bytesAtHeartbeat > BULK_BYTES
+    this.#bytesAtHeartbeat = receivedBytes
+    this.isOutlet = heartbeat.isOutlet === true
+    this.liveness.heartbeat(heartbeat, this.context.env.clock.timeMs(), mayBeLate, now)
+  }
+
+  closed(): void {
+    this.#count()
+    this.parts.save()
   }
 
   open(): void {
@@ -104,17 +190,62 @@ export class Link {
     if (this.feed.hasMore) this.#pumpSoon()
   }
 
-  tick(degree: Degree, now: number): void {
-    if (this.liveness.isSilent(now)) {
+  tick(standing: Standing, now: number): void {
+    const { liveness, progress } = this
+    if (this.#count()) {
+      liveness.heard(now)
+      if (!this.#hasFrames) liveness.received(undefined, now)
+    }
+    this.#hasFrames = false
+    if (liveness.isSilent(now)) {
       this.channel.close('silent')
       return
     }
-    const heartbeat = this.liveness.heartbeat(degree, this.context.env.clock.timeMs(), now)
-    this.send(heartbeat)
-    // Progress rides with the heartbeat, so a last write is never stranded and an idle link stays quiet.
-    if (heartbeat) this.send(this.progress.announce())
-    this.send(this.liveness.ping(now))
+    this.channel.effort = this.#effort(now)
+    if (liveness.takeHeartbeat(standing.degree, now)) {
+      if (this.isQuiet) this.hurry(now)
+      this.send(this.#heartbeat(standing))
+      // Progress rides with the heartbeat, so a last write is never stranded and an idle link stays quiet.
+      this.send(progress.announce())
+    } else if (liveness.takeAnswer(now)) {
+      this.send(progress.confirm() ?? { kind: 'have', vector: NOTHING, whole: false })
+    }
+    this.send(liveness.ping(now))
     // A gap may have come due.
     if (this.relation === 'downlink') this.pump()
+  }
+
+  /** Sends the gap that has gathered, and any more for a moment. */
+  hurry(now: number): void {
+    this.feed.hurry(now)
+    this.pump()
+  }
+
+  #heartbeat({ degree, isOutlet }: Standing): Message {
+    const onSite = this.#hasMovedOnSite || undefined
+    this.#hasMovedOnSite = false
+    return {
+      kind: 'heartbeat',
+      timeMs: this.context.env.clock.timeMs(),
+      degree,
+      onSite,
+      isOutlet: isOutlet || undefined,
+    }
+  }
+
+  #effort(now: number): Effort {
+    if (this.#isMetered || this.window.isNarrow(now)) return 'all'
+    return (this.liveness.rttMs ?? 0) > FAST_RTT_MS ? 'bulk' : 'none'
+  }
+
+  /** Adds what has passed the socket to the metered bytes. Says whether any came in. */
+  #count(): boolean {
+    const [before, traffic] = [this.#counted, this.traffic]
+    this.#counted = traffic
+    if (this.#isMetered) {
+      this.context.metered.sentBytes += traffic.sentBytes - before.sentBytes
+      this.context.metered.receivedBytes += traffic.receivedBytes - before.receivedBytes
+    }
+    return traffic.receivedBytes > before.receivedBytes
   }
 }

@@ -1,20 +1,12 @@
 import { holdsAll, isSameScope, type Scope } from '#crdt/scope'
 import { isGuest } from '#overlay/active-view'
 import type { Target } from '#overlay/address-book'
+import { type Contact, type Member, type PeerId, toContact, toLasting } from '#overlay/contact'
 import { Directory } from '#overlay/directory'
 import { Membership, type MembershipEffect, type TreeView } from '#overlay/membership'
-import {
-  type Contact,
-  type Intent,
-  type Member,
-  type Message,
-  type MessageOf,
-  type PeerId,
-  toContact,
-  toLasting,
-  WIRE_REVISION,
-} from '#overlay/messages'
+import { type Intent, type Message, type MessageOf, WIRE_REVISION } from '#overlay/messages'
 import { expect } from '#overlay/shape'
+import { Site } from '#overlay/site'
 import { Uplinks } from '#overlay/uplinks'
 import { type Handlers, handling } from './handlers.ts'
 import { type AnyGreeted, type Greeted, Handshakes } from './handshake.ts'
@@ -22,6 +14,7 @@ import { type Link, type LinkContext, relationOf } from './link.ts'
 
 /** Two dials that cross within this time are one attempt to meet, and the lower peer's wins. */
 const SAME_MEETING_MS = 3000
+const FORMER_NEIGHBOURS = 3
 const MAX_EVENTS = 8
 const MAX_LINKS = 384
 const INTRODUCTIONS = { ofAKind: 4, most: 32 }
@@ -49,6 +42,7 @@ export class Neighbourhood {
   readonly uplinks: Uplinks | undefined
   readonly directory: Directory
   readonly handshakes: Handshakes
+  readonly site: Site
   /** Why the last dial failed, for a node that finds nobody. */
   lastFailure: string | undefined
   /** The latest comings and goings of neighbours. */
@@ -58,7 +52,7 @@ export class Neighbourhood {
   constructor(
     private readonly context: LinkContext,
     private readonly self: Member,
-    private readonly tree: TreeView,
+    private readonly tree: TreeView & { readonly parent: PeerId | undefined },
     private readonly listener: LinkListener,
     /** False while a cloudlet takes a fork, and needs nothing but an uplink. */
     private readonly inGroup: boolean,
@@ -66,7 +60,8 @@ export class Neighbourhood {
     const { random } = context.env
     const isLinked = (id: string): boolean =>
       id === self.id || [...this.links.values()].some(({ member }) => member.id === id)
-    this.membership = new Membership(self, tree, random, isLinked)
+    this.site = new Site(self)
+    this.membership = new Membership(self, tree, random, isLinked, this.site)
     this.uplinks = self.scope && new Uplinks(random, isLinked)
     this.directory = new Directory(self.scope)
     this.handshakes = new Handshakes(context.env, context.traffic)
@@ -88,6 +83,10 @@ export class Neighbourhood {
     this.membership.start(seeds, now)
     // A full node may be back at another address, which the cloudlets that it served cannot know.
     this.#visitCloudlets(saved)
+    // A metered node stops at its first neighbour, which may not be the one that led to the others.
+    for (const contact of this.self.metered && !this.self.scope ? saved.slice(0, FORMER_NEIGHBOURS) : []) {
+      if (!isGuest(contact)) this.membership.book.addVisit(contact, now + SAME_MEETING_MS)
+    }
     this.tick(now)
   }
 
@@ -99,8 +98,12 @@ export class Neighbourhood {
   }
 
   tick(now: number): void {
-    const { degree } = this.membership
-    for (const link of this.links.values()) link.tick(degree, now)
+    const parent = this.tree.parent === undefined ? undefined : this.links.get(this.tree.parent)
+    const standing = {
+      degree: this.membership.degree,
+      isOutlet: this.self.metered === true && parent?.isMetered === true,
+    }
+    for (const link of this.links.values()) link.tick(standing, now)
     if (this.inGroup) this.run(this.membership.tick(now))
     this.run(this.uplinks?.tick(now) ?? [])
   }
@@ -135,6 +138,23 @@ export class Neighbourhood {
     )
     const known = [...linked, ...this.directory.holding(buckets, 2 * INTRODUCTIONS.ofAKind)]
     return [...new Set(known.flatMap(({ api }) => api ?? []))]
+  }
+
+  /** A run of some member has been heard on the local network, and listens at `address`. */
+  foundOnSite(peer: PeerId, address: string | undefined): void {
+    const [link, now] = [this.links.get(peer), this.#now]
+    const isNews = this.site.add(peer, address)
+    link?.moveOnSite(now)
+    if (address === undefined || (link && !isNews) || (!isNews && this.links.size > 0)) return
+    // It may have moved, and then the link is dead.
+    if (link && !link.member.addresses.includes(address)) link.send(link.liveness.challenge(now))
+    this.membership.book.addVisit({ id: link?.member.id, addresses: [address] }, now)
+  }
+
+  /** Tries once for a link to `contact`. */
+  seek(contact: Contact): void {
+    const isPeer = isSameScope(contact.scope, this.self.scope)
+    this.run(isPeer ? this.membership.seek(contact, this.#now) : (this.uplinks?.seek(contact) ?? []))
   }
 
   /** Our addresses have changed. The neighbours pass that on, as they do all that they know of us. */
@@ -223,9 +243,13 @@ export class Neighbourhood {
   #dial(target: Target, intent: Intent, rttMs: number | undefined): void {
     if (this.#stopped) return
     const dialler = intent === 'uplink' && this.uplinks ? this.uplinks : this.membership
+    const startedAt = this.#now
+    // On a slow link two dials overlap for long, and a late greeting would replace a sound link.
+    const hasCalled = (): boolean =>
+      [...this.links.values()].some(({ member, openedAt }) => member.id === target.id && openedAt > startedAt)
     this.handshakes.dial(
       target.addresses,
-      () => ({ kind: 'hello', intent, rttMs, ...this.#greeting() }),
+      () => (hasCalled() ? undefined : { kind: 'hello', intent, rttMs, ...this.#greeting() }),
       (welcome) => {
         this.#onWelcome(welcome, intent)
         // A name that resolves to ourselves now may resolve to somebody else later.
@@ -247,7 +271,10 @@ export class Neighbourhood {
     if (!this.listener.admits(member)) return false
     const old = this.links.get(member.peer)
     // A peer that calls although we have a link has lost that link, unless our dials crossed.
-    if (old) return !(old.weDialled && this.self.peer < member.peer && this.#now - old.openedAt < SAME_MEETING_MS)
+    if (old) {
+      const isSameMeeting = this.#now - old.openedAt < SAME_MEETING_MS + old.liveness.slackMs
+      return !(old.weDialled && this.self.peer < member.peer && isSameMeeting)
+    }
     if (relation === 'peer') return this.inGroup && this.membership.accepts(hello, this.#now)
     return relation === 'downlink'
       ? this.links.size < MAX_LINKS
@@ -287,6 +314,7 @@ export class Neighbourhood {
       old.channel.onClose = () => {}
       old.channel.close('replaced')
       this.links.delete(peer)
+      old.closed()
       this.listener.closed(old)
     }
 
@@ -298,6 +326,7 @@ export class Neighbourhood {
       logger.info({ peer: name, id, reason }, 'neighbour left')
       this.#note(reason === 'parted' ? 'left' : 'failed', name)
       this.links.delete(peer)
+      link.closed()
       this.listener.closed(link)
       if (reason === 'parted') this.membership.parted(member)
       if (relation === 'peer' && ![...this.links.values()].some((other) => other.relation === 'peer')) {

@@ -1,8 +1,8 @@
 import type { Dot } from '#crdt/dot'
 import { formatDot } from '#crdt/dot'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
+import type { Member } from '#overlay/contact'
 import type { Election } from '#overlay/election'
-import type { Member } from '#overlay/messages'
 import type { Handlers } from '../links/handlers.ts'
 import type { Link } from '../links/link.ts'
 import type { Warnings } from '../ports/warnings.ts'
@@ -14,6 +14,8 @@ const CHECK_MS = 500
 const BLOCKED_MS = 4000
 const NO_UPLINK_MS = 2000
 const HURRY_GAP_MS = 250
+/** How often a member beyond a metered link hears what has been delivered. */
+const QUIET_SHARE_MS = 5000
 
 export interface UplinkStatus {
   /** Whether any member of the group has a link to a full node. */
@@ -30,8 +32,7 @@ export interface UplinkStatus {
 export function cloudletHandlers(cloudlet: Cloudlet | undefined): Handlers<'hurry' | 'delivered'> {
   return {
     hurry: (link, _message, now) => {
-      link.feed.hurry(now)
-      link.pump()
+      link.hurry(now)
       cloudlet?.hurry(link, now)
     },
     delivered: (_link, { vector }) => cloudlet?.noteDelivered(vector),
@@ -45,6 +46,7 @@ export class Cloudlet {
   #connectedAt: number | undefined
   #checkAt = 0
   #hurryAt = 0
+  #quietAt = 0
   readonly #toldDelivered = new WeakMap<Link, Vector>()
 
   constructor(
@@ -62,6 +64,11 @@ export class Cloudlet {
   /** Whether our uplink is the one that carries the group's operations. */
   get carries(): boolean {
     return this.election.winner(UPLINK_ROLE)?.peer === this.self.peer
+  }
+
+  /** Whether another member's does. */
+  get isCarried(): boolean {
+    return this.election.winner(UPLINK_ROLE) !== undefined && !this.carries
   }
 
   /** For each origin that blocks us, the first operation that the uplink lacks. */
@@ -106,7 +113,11 @@ export class Cloudlet {
     this.#checkAt = now + CHECK_MS
     const { uplink } = this
     if (uplink) this.store.noteDelivered(uplink.progress.confirmed)
-    for (const link of this.links()) if (link.relation === 'peer') this.#shareDelivered(link)
+    const isQuietTurn = now >= this.#quietAt
+    if (isQuietTurn) this.#quietAt = now + QUIET_SHARE_MS
+    for (const link of this.links()) {
+      if (link.relation === 'peer' && (isQuietTurn || !link.isQuiet)) this.#shareDelivered(link)
+    }
     this.#checkBlocked(uplink, now)
     this.#warn(now)
   }
@@ -124,7 +135,7 @@ export class Cloudlet {
     const has = uplink?.progress.confirmed
     const stuck = this.#blocked?.dots.filter((dot) => has && !has.covers(dot)) ?? []
     if (this.#blocked && stuck.length > 0) {
-      this.#blockedBy = now - this.#blocked.since >= BLOCKED_MS ? stuck : []
+      this.#blockedBy = now - this.#blocked.since >= BLOCKED_MS + (uplink?.liveness.slackMs ?? 0) ? stuck : []
       return
     }
     const dots = has

@@ -1,6 +1,7 @@
 import { holdsAll } from '#crdt/scope'
 import type { ReadonlyVector } from '#crdt/vector'
-import type { Member, MessageOf } from '#overlay/messages'
+import type { Member } from '#overlay/contact'
+import type { MessageOf } from '#overlay/messages'
 import type { Handlers } from '../links/handlers.ts'
 import type { Link } from '../links/link.ts'
 import type { Clock } from '../ports/environment.ts'
@@ -12,7 +13,7 @@ export const MAX_COPIES = 5
 const ROUND_MS = { first: 250, most: 2000 }
 const MAX_HOPS = 6
 /** How long a node remembers a question, to answer it and to pass answers back. */
-const QUESTION_MS = 10_000
+const QUESTION_MS = 30_000
 /** The oldest is forgotten beyond this. Its asker will ask again. */
 const MAX_QUESTIONS = 16_384
 
@@ -71,16 +72,20 @@ export class Copies {
     const deadline = this.clock.now() + timeoutMs
     let hops =
       [...this.links()].filter(({ member }) => holdsAll(member.scope, claim.buckets)).length < wanted - 1 ? 2 : 1
+    // No answer can come sooner than over the best link.
+    const slacks = [...this.links()].map(({ liveness }) => liveness.slackMs)
+    const slackMs = slacks.length > 0 ? Math.min(...slacks) : 0
     for (let roundMs = ROUND_MS.first; holders.size < wanted && this.clock.now() < deadline && !this.#stopped; ) {
       this.#spread(
         { kind: 'ask', id: `${this.self.peer}${(this.#asked++).toString(36)}`, hops, ...claim },
         undefined,
         tell,
+        wanted - 1,
       )
       // The write stands whatever happens here, so being overloaded only ends the wait.
       const waited = this.waiters.until(
         () => holders.size >= wanted,
-        Math.min(roundMs, deadline - this.clock.now()),
+        Math.min(roundMs + slackMs, deadline - this.clock.now()),
         signal,
       )
       if ((await waited.catch(() => undefined)) === undefined || signal?.aborted) break
@@ -116,12 +121,15 @@ export class Copies {
     return !this.isLeaving && this.store.vector.coversAll(dots) && (!released || this.isReleased(dots))
   }
 
-  #spread(ask: MessageOf<'ask'>, from: Link | undefined, tell: Question['tell']): void {
+  /** At first it spares the metered links, if there are `enough` others. */
+  #spread(ask: MessageOf<'ask'>, from: Link | undefined, tell: Question['tell'], enough = MAX_COPIES): void {
     this.#questions.set(ask.id, { until: this.clock.now() + QUESTION_MS, tell })
     if (ask.hops === 0) return
-    for (const link of this.links()) {
-      // A cloudlet that lacks the buckets has no answer, and nor has its group.
-      if (link !== from && (holdsAll(link.member.scope, ask.buckets) || this.self.scope)) link.send(ask)
-    }
+    // A cloudlet that lacks the buckets has no answer, and nor has its group.
+    const links = [...this.links()].filter(
+      (link) => link !== from && (holdsAll(link.member.scope, ask.buckets) || this.self.scope),
+    )
+    const free = links.filter(({ isMetered, member }) => !isMetered && holdsAll(member.scope, ask.buckets))
+    for (const link of ask.hops === 1 && free.length >= enough ? free : links) link.send(ask)
   }
 }

@@ -1,41 +1,45 @@
-import { pipe } from 'it-pipe'
 import type { Want } from '#crdt/diff'
 import { Refusal } from '#crdt/errors'
 import type { ReadonlyVector } from '#crdt/vector'
+import type { MessageOf } from '#overlay/messages'
 import { expect } from '#overlay/shape'
 import type { Handlers } from '../links/handlers.ts'
 import type { Link, LinkContext } from '../links/link.ts'
-import type { Spool } from '../ports/storage.ts'
 import type { Waiters } from '../ports/waiters.ts'
+import type { Outbox, Outgoing } from './outbox.ts'
 
 /** Each diff costs a scan of the store and a file of its size, so a fleet that reconnects takes turns. */
 const MAX_DIFFS = 2
-/** A peer that takes nothing for this long loses its turn, and its link. */
-const STALL_MS = 60_000
+/** A peer that takes nothing for this long, beyond what its link may need, loses its turn and its link. */
+const STALL_MS = 50_000
 /** After a diff could not be made, the next attempt waits this long. */
 const RETRY_MS = 5000
 
 /** A diff to or from a cloudlet leaves out other buckets. It waits this long for full nodes to have those safely. */
 const RELEASE_MS = 15_000
 
+type Request = { readonly want: Want } | { readonly resume: MessageOf<'resume'> }
+
 /** Makes and streams the diffs that peers pull. */
 export class DiffSender {
   sent = 0
-  readonly #waiting = new Map<Link, Want>()
-  /** The links being served, each with what wakes its pipeline. */
+  readonly #waiting = new Map<Link, Request>()
+  /** The links being served, each with what wakes its loop. */
   readonly #serving = new Map<Link, () => void>()
   #retryAt = 0
+  #isStopped = false
 
   constructor(
     private readonly context: LinkContext,
     private readonly waiters: Waiters,
+    private readonly outbox: Outbox,
     private readonly onRefusal: (refusal: Refusal) => void,
   ) {}
 
-  readonly handlers: Handlers<'pull' | 'fork' | 'ack'> = {
+  readonly handlers: Handlers<'pull' | 'fork' | 'resume' | 'ack'> = {
     pull: (link, _message, now) => {
       const base = link.feed.pull()
-      if (base) this.#waiting.set(link, { base, scope: link.member.scope })
+      if (base) this.#waiting.set(link, { want: { base, scope: link.member.scope } })
       else link.send({ kind: 'diffEnd' })
       this.tick(now)
       link.pump()
@@ -48,8 +52,13 @@ export class DiffSender {
         gapFloor,
       )
     },
-    ack: (link, _message, now) => {
-      link.window.acknowledge(link.liveness.rttMs ?? 0, now)
+    resume: (link, resume, now) => {
+      this.#waiting.set(link, { resume })
+      this.tick(now)
+    },
+    ack: (link, { heldMs = 0 }, now) => {
+      link.window.acknowledge(link.liveness.likelyRttMs, heldMs, now)
+      link.liveness.queueMs = link.window.queueMs
       this.wake(link)
       link.pump()
     },
@@ -57,6 +66,10 @@ export class DiffSender {
 
   get load(): { serving: number; waiting: number } {
     return { serving: this.#serving.size, waiting: this.#waiting.size }
+  }
+
+  isFor(link: Link): boolean {
+    return this.#serving.has(link) || this.#waiting.has(link)
   }
 
   /** A cloudlet has asked for the state of more buckets. That must hold all that it has been told of and not sent. */
@@ -68,7 +81,7 @@ export class DiffSender {
       } else {
         link.channel.close('cannot fill its gaps')
       }
-      if (link.channel.isOpen) this.#waiting.set(link, want)
+      if (link.channel.isOpen) this.#waiting.set(link, { want })
     } catch (error) {
       this.#fail(link, error)
     }
@@ -81,47 +94,94 @@ export class DiffSender {
   }
 
   tick(now: number): void {
-    for (const link of this.#serving.keys()) {
-      if (now - (link.window.waitingSince ?? now) > STALL_MS) link.channel.close('stalled in a diff')
+    for (const { window, liveness, channel } of this.#serving.keys()) {
+      if (now - (window.waitingSince ?? now) > STALL_MS + liveness.patienceMs) channel.close('stalled in a diff')
     }
-    for (const [link, want] of this.#waiting) {
+    for (const [link, request] of this.#waiting) {
       if (this.#serving.size >= MAX_DIFFS || now < this.#retryAt) break
+      if (!link.progress.known || this.#serving.has(link)) continue
       this.#waiting.delete(link)
-      void this.#serve(link, want)
+      void this.#serve(link, request)
     }
   }
 
-  async #serve(link: Link, want: Want): Promise<void> {
+  stop(): void {
+    this.#isStopped = true
+    this.outbox.stop()
+  }
+
+  async #serve(link: Link, request: Request): Promise<void> {
     this.#serving.set(link, () => {})
     try {
-      const spool = await this.context.env.storage.cells.spool(want)
-      await this.#send(link, spool).finally(() => spool.discard())
+      const offset = 'resume' in request ? request.resume.offset : 0
+      const outgoing = 'resume' in request ? this.#find(link, request.resume) : await this.#make(link, request.want)
+      if (outgoing) await this.#use(outgoing, link, offset)
+      else link.send({ kind: 'diffEnd' })
     } catch (error) {
       this.#fail(link, error)
     }
     this.#serving.delete(link)
   }
 
-  async #send(link: Link, spool: Spool): Promise<void> {
-    const { crossing, progress } = link
+  #find(link: Link, { id, offset, gapFloor }: MessageOf<'resume'>): Outgoing | undefined {
+    const found = this.outbox.find(id, link)
+    return found && offset <= found.spool.size && found.spool.vector.coversAll(gapFloor) ? found : undefined
+  }
+
+  async #make(link: Link, want: Want): Promise<Outgoing> {
+    const { env, committer } = this.context
+    // Such a peer may need a diff in place of a patch that no checkpoint has saved yet.
+    if (!link.isCurrent) await committer.checkpointer.save()
+    return this.outbox.add(link, want, await env.storage.cells.spool(want))
+  }
+
+  async #use(outgoing: Outgoing, link: Link, offset: number): Promise<void> {
+    outgoing.users++
+    let hasStarted = offset > 0
+    try {
+      hasStarted = (await this.#start(outgoing, link, offset)) || hasStarted
+      if (link.channel.isOpen) await this.#stream(outgoing, link, offset)
+    } finally {
+      outgoing.users--
+      const mayResume = hasStarted && link.isCurrent && !this.#isStopped
+      if (!mayResume && outgoing.users === 0) this.outbox.discard(outgoing)
+    }
+  }
+
+  /** Says whether the peer has been told of the diff. */
+  async #start({ id, spool }: Outgoing, link: Link, offset: number): Promise<boolean> {
+    const { crossing, progress, channel, liveness } = link
     const mayCross = (): boolean =>
       crossing.kind === 'downlink'
         ? crossing.released(spool.vector)
         : crossing.kind === 'peer' || progress.confirmed.coversAll(spool.gapFloor)
-    if (!(await this.waiters.until(() => !link.channel.isOpen || mayCross(), RELEASE_MS))) {
-      link.channel.close('could not release a diff')
+    if (!(await this.waiters.until(() => !channel.isOpen || mayCross(), RELEASE_MS + liveness.slackMs))) {
+      channel.close('could not release a diff')
     }
-    if (!link.channel.isOpen) return
+    if (!channel.isOpen) return false
+    const fields = { peer: link.member.name, bytes: spool.size }
+    if (offset > 0) this.context.env.logger.info({ ...fields, offset }, 'resuming a diff')
+    else this.context.env.logger.info(fields, 'sending a diff')
+    link.send({ kind: 'diffStart', size: spool.size, id })
+    return true
+  }
 
-    this.context.env.logger.info({ peer: link.member.name, bytes: spool.size }, 'sending a diff')
-    link.send({ kind: 'diffStart', size: spool.size })
-    await pipe(
-      spool.chunks(),
-      (chunks) => toFrames(chunks, link),
-      (frames) => this.#sendWithinWindow(frames, link),
-    )
+  /** It takes a frame only when the peer has room for it, so the file is read at the peer's pace. */
+  async #stream(outgoing: Outgoing, link: Link, offset: number): Promise<void> {
+    const { window, channel } = link
+    for await (const chunk of outgoing.spool.chunks(offset)) {
+      for (let rest = chunk; rest.length > 0; ) {
+        while (channel.isOpen && !window.isOpen) await new Promise<void>((wake) => this.#serving.set(link, wake))
+        if (!channel.isOpen) return
+        const bytes = rest.subarray(0, window.frameBytes)
+        rest = rest.subarray(bytes.length)
+        link.send({ kind: 'diffChunk', bytes })
+        if (window.spend(bytes.length, this.context.env.clock.now())) link.send({ kind: 'mark' })
+        this.outbox.touch(outgoing)
+      }
+    }
     link.send({ kind: 'diffEnd' })
-    link.feed.diffSent(spool.vector)
+    link.feed.diffSent(outgoing.spool.vector)
     link.pump()
     this.sent++
   }
@@ -132,27 +192,5 @@ export class DiffSender {
     this.#retryAt = this.context.env.clock.now() + RETRY_MS
     this.onRefusal(error)
     link.channel.close('could not make a diff')
-  }
-
-  /** The sink. It pulls a frame only when the peer has room for it, so the file is read at the peer's pace. */
-  async #sendWithinWindow(frames: AsyncIterable<Uint8Array>, link: Link): Promise<void> {
-    for await (const bytes of frames) {
-      while (link.channel.isOpen && !link.window.isOpen) {
-        await new Promise<void>((wake) => this.#serving.set(link, wake))
-      }
-      if (!link.channel.isOpen) return
-      link.send({ kind: 'diffChunk', bytes })
-      if (link.window.spend(bytes.length, this.context.env.clock.now())) link.send({ kind: 'mark' })
-    }
-  }
-}
-
-async function* toFrames(chunks: AsyncIterable<Uint8Array>, link: Link): AsyncIterable<Uint8Array> {
-  for await (const chunk of chunks) {
-    for (let rest = chunk; rest.length > 0; ) {
-      const frame = rest.subarray(0, link.window.frameBytes)
-      rest = rest.subarray(frame.length)
-      yield frame
-    }
   }
 }

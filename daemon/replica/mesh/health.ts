@@ -1,9 +1,8 @@
+import type { Contact, Member } from '#overlay/contact'
 import { MAX_SKEW_MS } from '#overlay/liveness'
-import type { Contact, Member } from '#overlay/messages'
 import type { Handlers } from '../links/handlers.ts'
 import type { Link } from '../links/link.ts'
 import type { Neighbourhood } from '../links/neighbourhood.ts'
-import type { Clock } from '../ports/environment.ts'
 import type { Warnings } from '../ports/warnings.ts'
 
 const ISOLATED_MS = 2000
@@ -16,7 +15,6 @@ export class Health {
   #accompaniedAt: number | undefined
 
   constructor(
-    private readonly clock: Clock,
     private readonly self: Member,
     private readonly neighbourhood: Neighbourhood,
     private readonly warnings: Warnings,
@@ -25,7 +23,8 @@ export class Health {
   readonly handlers: Handlers<'heartbeat' | 'twin'> = {
     heartbeat: (link, heartbeat, now) => {
       const { liveness, member } = link
-      liveness.receive(heartbeat, this.clock.timeMs(), now)
+      link.heardHeartbeat(heartbeat, now)
+      if (heartbeat.onSite) this.neighbourhood.foundOnSite(member.peer, undefined)
       this.neighbourhood.membership.heard(
         member.peer,
         heartbeat.degree,

@@ -1,8 +1,9 @@
 import type { Dot } from '#crdt/dot'
 import type { Refusal } from '#crdt/errors'
 import { holdsAll, type Scope } from '#crdt/scope'
+import type { Contact, Member } from '#overlay/contact'
 import type { Crossing } from '#overlay/crossing'
-import type { Contact, Member, Message } from '#overlay/messages'
+import type { Message } from '#overlay/messages'
 import { expect } from '#overlay/shape'
 import { Tree } from '#overlay/tree'
 import type { Handlers, LinkKind } from '../links/handlers.ts'
@@ -16,6 +17,8 @@ import { Copies } from './copies.ts'
 import { DiffReceiver } from './diff-receiver.ts'
 import { DiffSender } from './diff-sender.ts'
 import { Health } from './health.ts'
+import { Leases } from './leases.ts'
+import { Outbox } from './outbox.ts'
 import { Polls } from './polls.ts'
 import { Rejoining } from './rejoining.ts'
 import { Release } from './release.ts'
@@ -23,6 +26,7 @@ import { type MeshStatus, meshStatus, reportOf, type StatusSources } from './rep
 import { Roles } from './roles.ts'
 import { Routing } from './routing.ts'
 import { Survey } from './survey.ts'
+import { Thrift } from './thrift.ts'
 
 const CHECK_MS = 500
 
@@ -40,10 +44,13 @@ export class Mesh implements LinkListener {
   readonly cloudlet: Cloudlet | undefined
   /** For conditions on the links and the vector. */
   readonly waiters: Waiters
+  readonly leases: Leases
+  readonly thrift: Thrift
+  readonly diffReceiver: DiffReceiver
+  private readonly outbox: Outbox
   private readonly routing: Routing
   private readonly roles: Roles
   private readonly diffSender: DiffSender
-  private readonly diffReceiver: DiffReceiver
   private readonly release: Release
   private readonly health: Health
   readonly #handlers: Handlers<LinkKind>
@@ -55,8 +62,9 @@ export class Mesh implements LinkListener {
     warnings: Warnings,
     /** If set, the node only fetches the state of this wider scope. */
     private readonly forkTo: Scope,
+    patchBytes: number,
   ) {
-    const { env, store, committer } = context
+    const { env, store } = context
     const warn = (refusal: Refusal): void => warnings.refused(refusal)
     const links = (): Link[] => [...this.links]
     const tree = new Tree(self.peer, env.random)
@@ -65,11 +73,22 @@ export class Mesh implements LinkListener {
     this.routing = new Routing(context, tree, this.neighbourhood, {
       carries: () => this.cloudlet?.carries === true,
       allows: (link) => !forkTo && this.rejoining.trusts(link),
+      borrows: (link) => this.diffReceiver.borrows(link),
       changed: () => this.roles.recount(),
     })
     this.roles = new Roles(self, tree, this.neighbourhood, () => this.cloudlet?.nominate())
-    this.diffSender = new DiffSender(context, this.waiters, warn)
-    this.diffReceiver = new DiffReceiver(env, committer, this.routing.grafts, warn)
+    this.leases = new Leases(store, links)
+    this.outbox = new Outbox(env, this.leases, links)
+    this.diffSender = new DiffSender(context, this.waiters, this.outbox, warn)
+    this.diffReceiver = new DiffReceiver(context, {
+      forkTo,
+      patchBytes,
+      grafts: this.routing.grafts,
+      leases: this.leases,
+      sources: () => links().filter((link) => link.progress.known && this.rejoining.trusts(link)),
+      seek: (contact) => this.neighbourhood.seek(contact),
+      refused: warn,
+    })
     this.copies = new Copies(env.clock, self, store, links, (dots) => this.release.allows(dots))
     this.release = new Release(
       store.vector,
@@ -78,10 +97,12 @@ export class Mesh implements LinkListener {
       () => this.committed(),
     )
     this.polls = new Polls(context, this.waiters, links, () => this.cloudlet?.status.connected ?? true)
-    this.health = new Health(env.clock, self, this.neighbourhood, warnings)
+    this.health = new Health(self, this.neighbourhood, warnings)
     this.survey = new Survey(env.clock, links, () => reportOf(self, this.#sources(), warnings))
     this.rejoining = new Rejoining(context, self.scope, links, (now) => this.routing.reshape([], now))
     this.cloudlet = self.scope && new Cloudlet(self, store, this.roles.election, warnings, links)
+    const isBusy = (link: Link): boolean => this.diffSender.isFor(link) || this.diffReceiver.isFrom(link)
+    this.thrift = new Thrift(self, tree, this.neighbourhood, this.cloudlet, isBusy)
     this.#handlers = {
       ...this.neighbourhood.handlers,
       ...this.routing.handlers,
@@ -128,6 +149,7 @@ export class Mesh implements LinkListener {
     this.copies.stop()
     this.waiters.expire()
     this.neighbourhood.stop()
+    this.diffSender.stop()
   }
 
   /** There may be more to send or to confirm. */
@@ -144,7 +166,8 @@ export class Mesh implements LinkListener {
     this.diffReceiver.tick(now)
     if (now >= this.#checkAt) {
       this.#checkAt = now + CHECK_MS
-      this.routing.grafts.checkMissing(committer.isBacklogged || this.diffReceiver.progress !== undefined, now)
+      this.routing.grafts.checkMissing(committer.isBacklogged || this.diffReceiver.isBusy, now)
+      for (const part of [this.context.inbox, this.outbox, this.leases, this.thrift]) part.tick(now)
       this.roles.recount()
     }
     this.release.tick(now)
@@ -166,7 +189,8 @@ export class Mesh implements LinkListener {
   create({ channel, greeting, waitedMs }: AnyGreeted): Link {
     const { member } = greeting
     const dialRttMs = greeting.kind === 'welcome' ? waitedMs : undefined
-    return new Link(this.context, channel, member, this.#crossingTo(member), dialRttMs)
+    const isMetered = this.neighbourhood.site.isCostly({ ...member, addresses: [] })
+    return new Link(this.context, channel, member, this.#crossingTo(member), dialRttMs, isMetered)
   }
 
   opening(link: Link): void {
@@ -190,7 +214,6 @@ export class Mesh implements LinkListener {
     const handlers = this.#handlers as Partial<Record<string, (link: Link, message: Message, now: number) => void>>
     const handle = handlers[message.kind]
     expect(handle, `no ${message.kind} on an open link`)
-    link.liveness.heard(now)
     handle(link, message, now)
   }
 

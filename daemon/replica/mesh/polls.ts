@@ -14,7 +14,8 @@ export class Polls {
   ) {}
 
   readonly handlers: Handlers<'poll' | 'polled'> = {
-    poll: (link) => {
+    poll: (link, _message, now) => {
+      if (link.isQuiet) link.hurry(now)
       link.send(link.progress.announce())
       link.send({ kind: 'polled' })
     },

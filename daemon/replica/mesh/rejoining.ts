@@ -1,7 +1,7 @@
 import { Refusal } from '#crdt/errors'
 import type { Scope } from '#crdt/scope'
 import { Vector } from '#crdt/vector'
-import type { Member } from '#overlay/messages'
+import type { Member } from '#overlay/contact'
 import { fromGivenUp, givenUpIn, inEpoch, joinRejoins, type Rejoin, type Rejoins, rejoinsOf } from '#overlay/rejoins'
 import type { RejoinStep } from '../formats/rewrite.ts'
 import type { Handlers } from '../links/handlers.ts'

@@ -54,7 +54,8 @@ export class Release {
   async #ask(links: readonly Link[]): Promise<void> {
     this.#asking = true
     const dots = this.#unshared(this.ours, links)
-    const copies = await this.copies.gather({ dots, buckets: undefined }, 2, ASK_MS)
+    const slackMs = Math.min(...links.map(({ liveness }) => liveness.slackMs))
+    const copies = await this.copies.gather({ dots, buckets: undefined }, 2, ASK_MS + slackMs)
     if (copies === 2) this.#shared.join(dots)
     this.#asking = false
     if (copies === 2) this.onChange()

@@ -1,7 +1,7 @@
 /** What a node tells of its links: in its own status, and to a survey of the cluster. */
 
+import type { Member } from '#overlay/contact'
 import type { LinkState } from '#overlay/grafts'
-import type { Member } from '#overlay/messages'
 import type { Report } from '#overlay/report'
 import type { LinkContext, Relation } from '../links/link.ts'
 import type { Neighbourhood } from '../links/neighbourhood.ts'
@@ -23,6 +23,10 @@ export interface NeighbourStatus {
   readonly sent: number
   readonly received: number
   readonly duplicates: number
+  readonly metered: boolean
+  /** At the socket, since the link opened. */
+  readonly sentBytes: number
+  readonly receivedBytes: number
 }
 
 export interface CatchUp {
@@ -57,16 +61,21 @@ export interface StatusSources {
 
 export function meshStatus(sources: StatusSources): MeshStatus {
   const { neighbourhood, routing, roles, diffSender, diffReceiver, cloudlet } = sources
-  const neighbours = Array.from(neighbourhood.links.values(), ({ member, liveness, feed, intake, relation }) => ({
-    id: member.id,
-    name: member.name,
-    addresses: member.addresses,
-    link: routing.grafts.stateOf(member.peer),
-    relation,
-    rttMs: liveness.rttMs === undefined ? null : Math.round(liveness.rttMs * 10) / 10,
-    sent: feed.operationsSent,
-    ...intake.counts,
-  }))
+  const neighbours = Array.from(
+    neighbourhood.links.values(),
+    ({ member, liveness, feed, intake, relation, isMetered, traffic }) => ({
+      id: member.id,
+      name: member.name,
+      addresses: member.addresses,
+      link: routing.grafts.stateOf(member.peer),
+      relation,
+      rttMs: liveness.rttMs === undefined ? null : Math.round(liveness.rttMs * 10) / 10,
+      sent: feed.operationsSent,
+      ...intake.counts,
+      metered: isMetered,
+      ...traffic,
+    }),
+  )
   const diff = diffReceiver.progress ?? null
   const syncing = diff !== null || neighbours.some(({ link }) => link === 'syncing')
   return {

@@ -1,5 +1,5 @@
+import type { Member } from '#overlay/contact'
 import { brokerRole, Election } from '#overlay/election'
-import type { Member } from '#overlay/messages'
 import type { Tree } from '#overlay/tree'
 import { type Handlers, handling } from '../links/handlers.ts'
 import type { Link } from '../links/link.ts'
@@ -17,7 +17,7 @@ export class Roles {
     /** Called before each count, to put forward more candidates. */
     private readonly nominate: () => void,
   ) {
-    this.election = new Election({ id: self.id, peer: self.peer, full: !self.scope }, tree)
+    this.election = new Election({ id: self.id, peer: self.peer, full: !self.scope, metered: self.metered }, tree)
     this.election.stand(brokerRole(self.region), true)
   }
 
@@ -53,8 +53,9 @@ export class Roles {
     const { links } = this.neighbourhood
     this.#isStale = false
     this.nominate()
+    // A cloudlet beyond a quiet link gets no stamps, so it has no use for our brokers.
     const listeners = [...links.values()]
-      .filter(({ relation, feed }) => relation === 'downlink' && feed.isWanted)
+      .filter(({ relation, feed, isQuiet }) => relation === 'downlink' && feed.isWanted && !isQuiet)
       .map(({ member }) => member.peer)
     this.neighbourhood.run(this.election.update([...links.keys()], listeners, now))
   }

@@ -1,5 +1,6 @@
+import type { PeerId } from '#overlay/contact'
 import { Grafts } from '#overlay/grafts'
-import type { PeerId, Send } from '#overlay/messages'
+import type { Send } from '#overlay/messages'
 import type { Tree } from '#overlay/tree'
 import { type Handlers, handling } from '../links/handlers.ts'
 import type { Link, LinkContext } from '../links/link.ts'
@@ -11,11 +12,14 @@ export interface RoutingPolicy {
   carries(): boolean
   /** Whether operations may be taken from `link` at all. */
   allows(link: Link): boolean
+  /** Whether `link` is catching us up from its log, to spare us a diff. */
+  borrows(link: Link): boolean
   /** The tree or the links have changed. */
   changed(): void
 }
 
-type FeedKind = 'entries' | 'part' | 'synced' | 'graft' | 'prune' | 'have' | 'digests' | 'wantRanges'
+type FeedKind =
+  'entries' | 'partsStart' | 'part' | 'holding' | 'synced' | 'graft' | 'prune' | 'have' | 'digests' | 'wantRanges'
 
 /** Decides which links carry operations: it keeps the tree, and opens and closes feeds to match. */
 export class Routing {
@@ -37,11 +41,17 @@ export class Routing {
   readonly handlers: Handlers<FeedKind | 'route' | 'beatRequest' | 'ping' | 'pong'> = {
     entries: (link, { entries }, now) => {
       this.grafts.active(link.member.peer, now)
-      link.intake.entries(entries)
+      const whole = link.parts.join(entries)
+      if (whole) link.intake.entries(whole)
+      else link.channel.close('what was kept of an operation is spoilt')
     },
+    partsStart: (link, start) => {
+      if (!link.parts.start(start)) link.channel.close('what was kept of an operation is gone')
+    },
+    holding: (link, holding) => link.feed.holding(holding),
     part: (link, { bytes }, now) => {
       this.grafts.active(link.member.peer, now)
-      link.intake.part(bytes)
+      link.parts.add(bytes)
     },
     synced: (link) =>
       link.intake.afterwards(() => {
@@ -67,15 +77,15 @@ export class Routing {
       this.policy.changed()
       this.reshape(this.tree.receive(link.member.peer, message, now), now)
     }),
-    ...handling(['ping', 'pong'], (link, message, now) => {
-      const { liveness, member } = link
-      link.send(liveness.receive(message, this.context.env.clock.timeMs(), now))
+    ping: (link) => link.send({ kind: 'pong' }),
+    pong: ({ liveness, member }, _message, now) => {
+      liveness.pong(now)
       if (liveness.rttMs !== undefined) this.reshape(this.tree.measured(member.peer, liveness.rttMs, now), now)
-    }),
+    },
   }
 
-  opened({ member, progress, relation, dialRttMs }: Link, now: number): void {
-    this.grafts.add(member.peer, progress)
+  opened({ member, progress, liveness, relation, dialRttMs }: Link, now: number): void {
+    this.grafts.add(member.peer, progress, liveness)
     if (relation === 'peer') this.reshape(this.tree.add(member.peer, dialRttMs, now), now)
   }
 
@@ -86,7 +96,7 @@ export class Routing {
   }
 
   tick(now: number): void {
-    this.reshape(this.tree.tick(this.neighbourhood.membership.proximity.remoteness, now), now)
+    this.reshape(this.tree.tick(this.neighbourhood.membership.remoteness, now), now)
   }
 
   /** Sends what the tree said, then opens and closes feeds to match it. */
@@ -94,14 +104,21 @@ export class Routing {
     this.neighbourhood.run(sends)
     for (const { peer, message } of this.grafts.reconcile(now)) {
       const link = this.neighbourhood.links.get(peer)
-      // A feed starts from the receiver's vector, so that must be fresh.
-      if (message.kind === 'graft') link?.send(link.progress.announce())
+      if (link && message.kind === 'graft') this.#prepareGraft(link)
       link?.send(message)
     }
   }
 
+  /** A feed starts from what the receiver has, so the sender's news of that must be fresh. */
+  #prepareGraft(link: Link): void {
+    link.send(link.progress.announce())
+    const parcels = this.context.inbox.parcels.flatMap(({ id, diff, stage }) => (diff ? [] : { id, bytes: stage.size }))
+    if (parcels.length > 0 && link.isCurrent) link.send({ kind: 'holding', parcels })
+  }
+
   #isNeeded(peer: PeerId): boolean {
     const link = this.neighbourhood.links.get(peer)
+    if (link && this.policy.borrows(link)) return true
     if (link?.relation === 'uplink') return this.policy.carries()
     // A cloudlet that asks for our feed is the one that carries its group's operations, so we take its feed too.
     return link?.relation === 'downlink' ? link.feed.isWanted : this.tree.isBranch(peer)

@@ -6,6 +6,8 @@ import type { Clock } from '../ports/environment.ts'
 import { Waiters } from '../ports/waiters.ts'
 
 const WAIT_MS = 1500
+/** Somebody is waiting, however slow the links are. */
+const MAX_SLACK_MS = 5000
 /** All who look within this time share one survey. */
 const FRESH_MS = 500
 /** The oldest is forgotten beyond this. */
@@ -63,7 +65,8 @@ export class Survey {
     }
     note(own)
     this.#spread(`${own.peer}${this.#made++}`, undefined, note)
-    const complete = await this.#waiters.until(() => awaited.size === 0, WAIT_MS)
+    const slackMs = Math.min(MAX_SLACK_MS, Math.max(0, ...Array.from(this.links(), ({ liveness }) => liveness.slackMs)))
+    const complete = await this.#waiters.until(() => awaited.size === 0, WAIT_MS + slackMs)
     if (this.#latest) this.#latest.until = this.clock.now() + FRESH_MS
     return { self: own.peer, complete, nodes: [...reports.values()].sort((a, b) => compareText(a.name, b.name)) }
   }

@@ -29,8 +29,17 @@ export interface Network {
   accept(handler: (connection: Connection) => void): void
 }
 
+export interface Traffic {
+  sentBytes: number
+  receivedBytes: number
+}
+
 /** An ordered, reliable stream of frames between two members of one cluster. */
 export interface Connection {
+  /** How long it took to open, which is the first hint of how slow it is. */
+  readonly handshakeMs: number
+  /** The bytes at its socket so far. They also move while a frame is only part of the way here. */
+  traffic(): Traffic
   listen(onFrame: (frame: Uint8Array) => void, onClose: () => void): void
   send(frame: Uint8Array): void
   /** Closes after what was sent. */

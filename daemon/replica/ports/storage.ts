@@ -93,7 +93,9 @@ export interface CellStorage extends Rows {
   marked(mark: Mark, fromMs: number, untilMs: number): Iterable<CellId[]>
   /** Writes a diff of the last checkpoint. */
   spool(want: Want): Promise<Spool>
-  stage(): Stage
+  /** Starts a file for what is on its way in. It outlasts a restart, until it is discarded or the cells are rewritten. */
+  stage(label: Uint8Array): Stage
+  staged(): Stage[]
   /** Changes the last checkpoint, in one transaction. No log may lie behind it. */
   rewrite(change: Rewrite, timeMs: number): Promise<void>
 }
@@ -104,13 +106,20 @@ export interface Spool {
   /** What the receiver covers after merging it. */
   readonly vector: ReadonlyVector
   readonly gapFloor: ReadonlyVector
-  chunks(): AsyncIterable<Uint8Array>
+  chunks(offset: number): AsyncIterable<Uint8Array>
   discard(): void
 }
 
-/** A diff on its way in. Calls take effect in order. */
+/** A diff or a large entry on its way in. Calls take effect in order. A power cut may shorten it, or spoil its end. */
 export interface Stage {
+  readonly label: Uint8Array
+  /** With the chunks that are still being appended. */
+  readonly size: number
   append(chunk: Uint8Array): Promise<void>
+  /** The first `bytes`, or fewer if they are not there. */
+  read(bytes: number): Uint8Array
+  /** The blocks of a whole diff, once it is appended. Throws `Malformed` if they are bad. */
+  blocks(): Promise<Uint8Array[]>
   /** Merges the diff into the last checkpoint, in one transaction. Rejects with `Malformed` if it is bad. */
   merge(timeMs: number, onProgress: (bytes: number) => void): Promise<void>
   /** Until this call, readers see the rows and the checkpoint from before the merge. */

@@ -1,13 +1,18 @@
 import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import { coverOf, type Stamp, type StampHistory, shorten, unstamped, withStamp } from '#crdt/stamps'
-import { NOTHING, type ReadonlyVector } from '#crdt/vector'
+import { NOTHING, type ReadonlyVector, Vector } from '#crdt/vector'
 import type { Writer } from '../commit/writer.ts'
 import type { Draft } from '../state/draft.ts'
 import type { Store } from '../state/store.ts'
 
 const STAMP_GAP_MS = 250
 const PATIENCE_MS = 1000
+/**
+ * A token has room to name this many writers beside a stamp. While there are no more, a stamp is only for the sake of
+ * tombstones, which must have one before they go. It then waits this long, or this share of their retention.
+ */
+const FEW = { writers: 2, waitMs: 600_000, share: 1 / 4 }
 /**
  * Stamps list only what is new. For nodes that missed some, all is listed again once they add up to this many times
  * that.
@@ -20,8 +25,9 @@ export class Stamper {
   /** What our broker stamps have covered so far. */
   #listed: ReadonlyVector | undefined
   #entriesSinceWhole = 0
-  /** Whether writes have come since our last stamp as broker. Undefined where only the history can tell. */
-  #hasNews: boolean | undefined
+  /** The writes since our last stamp as broker. Undefined where only the history can tell. */
+  #news: Vector | undefined
+  #newsSince: number | undefined
   #nextAt = 0
   #stamping = false
   #watched: { readonly dots: ReadonlyVector; readonly until: number } | undefined
@@ -33,19 +39,23 @@ export class Stamper {
   constructor(
     private readonly store: Store,
     private readonly writer: Writer,
+    private readonly tombstoneRetentionMs: number,
   ) {}
 
   committed(draft: Draft | undefined): void {
     // Stamps never trigger stamps, so an idle cluster sends none.
-    if (draft?.hasWrites) this.#hasNews = true
-    else if (!draft) this.#hasNews ||= undefined
+    if (!draft || draft.patches.length > 0) this.#news = undefined
+    for (const operation of draft?.operations ?? []) if (operation.edits.length > 0) this.#news?.add(operation)
   }
 
   tick(isBroker: boolean, now: number): void {
-    if (!isBroker) this.#hasNews = this.#listed = undefined
+    if (!isBroker) this.#news = this.#newsSince = this.#listed = undefined
     if (!isBroker || this.#stamping || now < this.#nextAt) return
-    this.#hasNews ??= unstamped(this.store.stamps, this.store.vector).size > 0
-    if (!this.#hasNews || (this.store.scope && !this.#isNeglected(now))) return
+    this.#news ??= unstamped(this.store.stamps, this.store.vector)
+    this.#newsSince = this.#news.size > 0 ? (this.#newsSince ?? now) : undefined
+    const waitMs = this.#news.size > FEW.writers ? 0 : Math.min(FEW.waitMs, this.tombstoneRetentionMs * FEW.share)
+    if (this.#newsSince === undefined || now - this.#newsSince < waitMs) return
+    if (this.store.scope && !this.#isNeglected(this.#news, now)) return
     this.#nextAt = now + STAMP_GAP_MS
     void this.#stampAsBroker()
   }
@@ -78,19 +88,20 @@ export class Stamper {
   }
 
   /** Stamps go to every node, so a cloudlet leaves them to the full nodes for as long as those keep up. */
-  #isNeglected(now: number): boolean {
-    const { stamps, vector } = this.store
+  #isNeglected(news: ReadonlyVector, now: number): boolean {
+    const { stamps } = this.store
     if (this.#watched && now < this.#watched.until) return false
     const neglected = unstamped(stamps, this.#watched?.dots ?? NOTHING).size > 0
-    const dots = neglected ? NOTHING : unstamped(stamps, vector)
+    const dots = neglected ? new Vector() : unstamped(stamps, news)
     this.#watched = dots.size > 0 ? { dots, until: now + PATIENCE_MS } : undefined
-    this.#hasNews = dots.size > 0
+    this.#news = dots.clone()
     return neglected
   }
 
   async #stampAsBroker(): Promise<void> {
     this.#stamping = true
-    this.#hasNews = false
+    this.#news = new Vector()
+    this.#newsSince = undefined
     const cover = this.store.vector.clone()
     const whole = this.#entriesSinceWhole > RELIST_FACTOR * cover.size
     const [inherited = []] = this.#listed ? [] : this.store.stamps
@@ -102,7 +113,7 @@ export class Stamper {
       this.made++
     } catch (error) {
       if (!(error instanceof Refusal)) throw error
-      this.#hasNews = true
+      this.#news = undefined
     }
     this.#stamping = false
   }

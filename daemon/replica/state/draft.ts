@@ -1,15 +1,18 @@
+import { mergeCells } from '#crdt/diff'
 import type { Origin } from '#crdt/dot'
 import { Layer } from '#crdt/layer'
 import { applyOperation, type Operation } from '#crdt/operation'
 import type { Rows } from '#crdt/rows'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
-import { type Entry, entryBytes, type OperationEntry } from '#overlay/entry'
+import { type Entry, entryBytes, type OperationEntry, type PatchEntry } from '#overlay/entry'
+import type { Patch } from '#overlay/patch'
 
 /** One group commit in the making. Nobody but its own tasks sees it until it is on disk. */
 export class Draft {
   readonly rows: Layer
   readonly entries: Entry[] = []
   readonly operations: Operation[] = []
+  readonly patches: Patch[] = []
   /** What the group adds to the node's vector. */
   readonly gained = new Vector()
   /** Of that, what it holds only in part. */
@@ -28,6 +31,23 @@ export class Draft {
   /** The sequence number that `origin`'s next operation must have. */
   nextSeq(origin: Origin): number {
     return (this.gained.get(origin) || this.vector.get(origin)) + 1
+  }
+
+  coversAll(dots: ReadonlyVector): boolean {
+    return this.gained.coversAll(dots.beyond(this.vector))
+  }
+
+  /** The node must cover what the patch needs. */
+  patch(entry: PatchEntry, patch: Patch): void {
+    const ours = this.vector.clone().join(this.gained)
+    if (ours.coversAll(entry.covers)) return
+    mergeCells(this.rows, patch.cells, { ours, theirs: patch.needs.clone().join(entry.covers), complete: false })
+    this.entries.push(entry)
+    this.patches.push(patch)
+    this.gained.join(entry.covers.beyond(ours))
+    this.partial.join(entry.gaps)
+    this.hasWrites = true
+    this.bytes += entryBytes(entry)
   }
 
   apply(entry: OperationEntry, operation: Operation): void {

@@ -1,3 +1,4 @@
+import { crc32 } from 'node:zlib'
 import { hashText } from '#crdt/hash'
 import { firstIndex } from '#crdt/search'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
@@ -25,6 +26,12 @@ interface Segment {
 export interface LogLimits {
   readonly logRetentionMs: number
   readonly logMaxBytes: number
+}
+
+/** The first position that a peer still needs, and how far the log may outgrow its limit for that. */
+export interface Needed {
+  readonly position: number
+  readonly extraBytes: number
 }
 
 /** The operations that a node has applied, in order, in segments that are collected oldest first. */
@@ -179,15 +186,16 @@ export class Log implements LogView {
     return segment?.entries?.slice(0, position - segment.start).reduce(fingerprintAfter, segment.fingerprint)
   }
 
-  /** Drops what is too old or too much. Age spares the entries from position `needed` on; size does not. */
-  collect({ logRetentionMs, logMaxBytes }: LogLimits, needed: number, timeMs: number): void {
+  /** Drops what is too old or too much. Age spares what is `needed`; size does so only for its extra bytes. */
+  collect({ logRetentionMs, logMaxBytes }: LogLimits, needed: Needed, timeMs: number): void {
     let excess = this.size.bytes - logMaxBytes
     let count = 0
     for (const segment of this.#segments) {
       const end = segment.start + segment.count
       // A segment from the future is as stale as an old one: the clock has been set back.
-      const stale = Math.abs(timeMs - segment.timeMs) >= logRetentionMs && end <= needed
-      if (end > this.#checkpointed || (excess <= 0 && !stale)) break
+      const stale = Math.abs(timeMs - segment.timeMs) >= logRetentionMs
+      const stays = end > needed.position ? excess <= needed.extraBytes : excess <= 0 && !stale
+      if (end > this.#checkpointed || stays) break
       excess -= segment.bytes
       count++
     }
@@ -241,12 +249,14 @@ export class Log implements LogView {
 function seemsToFollow(entries: readonly Entry[], reached: Vector): boolean {
   return entries.every((entry) => {
     const follows =
-      entry.kind === 'gap' || (entry.seq <= reached.get(entry.origin) + 1 && reached.coversAll(operationOf(entry).seen))
+      entry.kind !== 'operation' ||
+      (entry.seq <= reached.get(entry.origin) + 1 && reached.coversAll(operationOf(entry).seen))
     addEntry(reached, entry)
     return follows
   })
 }
 
 export function fingerprintAfter(fingerprint: number, entry: Entry): number {
-  return hashText(entry.kind === 'gap' ? 'gap' : entry.origin, fingerprint ^ (entry.kind === 'gap' ? 0 : entry.seq))
+  if (entry.kind === 'operation') return hashText(entry.origin, fingerprint ^ entry.seq)
+  return hashText(entry.kind, fingerprint ^ (entry.kind === 'gap' ? 0 : crc32(entry.body)))
 }

@@ -4,9 +4,10 @@ import { Refusal } from '#crdt/errors'
 import { Layer } from '#crdt/layer'
 import type { Row, Rows, WritableRows } from '#crdt/rows'
 import type { Scope } from '#crdt/scope'
-import { type StampHistory, shorten, unstamped, withStamp } from '#crdt/stamps'
+import { joinHistories, type StampHistory, shorten, unstamped, withStamp } from '#crdt/stamps'
 import { NOTHING, type ReadonlyVector, Vector } from '#crdt/vector'
 import { operationOf } from '#overlay/entry'
+import { patchOf } from '#overlay/patch'
 import { fromGivenUp, joinRejoins, type Rejoins } from '#overlay/rejoins'
 import type { Checkpoint } from '../formats/checkpoint.ts'
 import { UnsavedRows } from '../formats/unsaved-rows.ts'
@@ -213,6 +214,7 @@ export class Store implements Rows {
     for (const entry of this.log.tail()) {
       // A merged diff may have brought some of these already.
       if (entry.kind === 'gap') draft.skip(entry.covers)
+      else if (entry.kind === 'patch') draft.patch(entry, patchOf(entry))
       else if (!checkpoint.vector.covers(entry)) draft.apply(entry, operationOf(entry))
     }
     this.#beginLayer(cells)
@@ -238,6 +240,7 @@ export class Store implements Rows {
     for (const operation of draft.operations) {
       if (operation.stamp) this.stamps = withStamp(this.stamps, operation, operation.stamp)
     }
+    for (const { stamps } of draft.patches) this.stamps = joinHistories(this.stamps, stamps)
     for (const [id, row] of draft.rows.changes) this.#recent.set(id, this.#condense(row))
     this.#recentBytes += draft.bytes
     this.gapFloor.join(draft.partial)

@@ -1,6 +1,6 @@
 import { isLive } from '#crdt/cell'
 import { type CellId, FIELD, isReceipt, keyOf, kindOf, nameOf } from '#crdt/cell-id'
-import type { Operation } from '#crdt/operation'
+import type { Edit } from '#crdt/operation'
 import type { Reader } from '#crdt/read'
 import type { Value } from '#crdt/value'
 import { arrayParts, entryParts, type Parts, type ShownEntry, valueParts } from '../../text/entry-json.ts'
@@ -8,9 +8,9 @@ import { arrayParts, entryParts, type Parts, type ShownEntry, valueParts } from 
 /** The keys that changed together. For each, its cells that did, or `undefined` if that may be any. */
 export type Step = Map<string, Set<CellId> | undefined>
 
-export function stepOf(operations: Iterable<Operation>): Step {
+export function stepOf(entries: Iterable<{ readonly edits: readonly Edit[] }>): Step {
   const step: Step = new Map()
-  for (const { edits } of operations) {
+  for (const { edits } of entries) {
     for (const edit of edits) {
       if (edit.kind === 'clear') step.set(edit.key, undefined)
       else if (!isReceipt(edit.id)) {

@@ -6,7 +6,8 @@ import { DAMAGED } from '#crdt/rows'
 import type { Scope } from '#crdt/scope'
 import { knownPast } from '#crdt/stamps'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
-import { type Entry, operationOf } from '#overlay/entry'
+import type { Entry } from '#overlay/entry'
+import { editsOf } from '#overlay/patch'
 import { type Clock, nextTurn } from '../ports/environment.ts'
 import type { Sessions } from '../sessions/sessions.ts'
 import type { Stamper } from '../sessions/stamper.ts'
@@ -176,7 +177,7 @@ export class Watcher {
 
   #noteEntry(entry: Entry | undefined): boolean {
     if (!entry || (this.#dirty?.fullness ?? 0) > 0.5) return false
-    if (entry.kind === 'operation') this.#note(stepOf([operationOf(entry)]).keys())
+    this.#note(stepOf([{ edits: editsOf(entry) }]).keys())
     return true
   }
 

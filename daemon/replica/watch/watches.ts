@@ -1,4 +1,4 @@
-import { keyOf } from '#crdt/cell-id'
+import { isReceipt, keyOf } from '#crdt/cell-id'
 import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import { hashText } from '#crdt/hash'
@@ -137,6 +137,8 @@ export class Watches implements Crowd {
     // Only the state after the whole group can be read. That is each operation's own, unless two share a key.
     const steps = draft.operations.map((operation) => stepOf([operation]))
     const whole = stepOf(draft.operations)
+    for (const { id } of draft.patches.flatMap(({ cells }) => cells))
+      if (!isReceipt(id)) whole.set(keyOf(id), undefined)
     const apart =
       draft.entries.length === steps.length && whole.size === steps.reduce((sum, step) => sum + step.size, 0)
     let { position, fingerprint } = before

@@ -1,0 +1,65 @@
+import type { Socket } from 'node:net'
+import type { Duplex } from 'node:stream'
+import type { AbortOptions, Logger, MessageStreamDirection, StreamMessageEvent } from '@libp2p/interface'
+import { AbstractMultiaddrConnection, type SendResult } from '@libp2p/utils'
+import { multiaddr } from '@multiformats/multiaddr'
+import type { Traffic } from '../replica/ports/environment.ts'
+
+/** Feeds keep to their windows, so only a peer that has stopped reading gets this far behind. */
+export const MAX_UNSENT_BYTES = 24 * 2 ** 20
+/** libp2p wants an address for each connection. Nothing reads it. */
+const NOWHERE = multiaddr('/ip4/0.0.0.0/tcp/0')
+
+/** What has passed through a TCP socket so far, with all that TLS, pnet and Noise add. */
+export function trafficOf({ bytesWritten, bytesRead }: Socket): Traffic {
+  return { sentBytes: bytesWritten ?? 0, receivedBytes: bytesRead }
+}
+
+/**
+ * Hands libp2p a TCP socket, or a WebSocket on one. Its own transports hide the socket, whose bytes are what a link
+ * costs, and its only sign of life while a large message is on its way.
+ */
+export class Carried extends AbstractMultiaddrConnection {
+  constructor(
+    readonly tcp: Socket,
+    private readonly stream: Duplex,
+    direction: MessageStreamDirection,
+    log: Logger,
+  ) {
+    super({ remoteAddr: NOWHERE, direction, log })
+    stream.on('data', (data) => this.onData(data))
+    stream.on('error', (error) => this.abort(error))
+    stream.on('end', () => stream.end(() => tcp.destroySoon()))
+    for (const event of ['end', 'close']) stream.on(event, () => this.onTransportClosed())
+  }
+
+  /** It never asks libp2p to wait, which would join all that waits into one frame that arrives whole or not at all. */
+  sendData(data: StreamMessageEvent['data']): SendResult {
+    this.stream.write(data.subarray())
+    if (this.stream.writableLength > MAX_UNSENT_BYTES) this.stream.destroy(new Error('the peer does not read'))
+    return { sentBytes: data.byteLength, canSendMore: true }
+  }
+
+  async sendClose(options?: AbortOptions): Promise<void> {
+    if (this.tcp.destroyed) return
+    options?.signal?.addEventListener('abort', () => this.tcp.destroy())
+    await new Promise((resolve) => {
+      this.tcp.once('close', resolve)
+      this.stream.end(() => this.tcp.destroySoon())
+    })
+  }
+
+  /** A reset frees the link of all that was still to be sent. Node cannot make one under TLS, or after the end. */
+  sendReset(): void {
+    if (this.stream === this.tcp && this.tcp.writable) this.tcp.resetAndDestroy()
+    else this.tcp.destroy()
+  }
+
+  sendPause(): void {
+    this.stream.pause()
+  }
+
+  sendResume(): void {
+    this.stream.resume()
+  }
+}

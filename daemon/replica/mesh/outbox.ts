@@ -1,0 +1,78 @@
+import type { Want } from '#crdt/diff'
+import { isSameScope } from '#crdt/scope'
+import { isShortOfRoom, KEPT } from '../links/inbox.ts'
+import type { Link } from '../links/link.ts'
+import type { Environment } from '../ports/environment.ts'
+import type { Spool } from '../ports/storage.ts'
+import type { Leases } from './leases.ts'
+
+export interface Outgoing {
+  readonly id: string
+  /** The node that it is for. */
+  readonly to: string
+  readonly want: Want
+  readonly spool: Spool
+  activeAt: number
+  /** How many links are sending it. An old one may not know yet that it is dead. */
+  users: number
+}
+
+/** The diffs that we have made, kept until their receivers have merged them, so that a broken transfer can go on. */
+export class Outbox {
+  readonly #kept = new Set<Outgoing>()
+
+  constructor(
+    private readonly env: Environment,
+    private readonly leases: Leases,
+    private readonly links: () => Link[],
+  ) {}
+
+  add({ member }: Link, want: Want, spool: Spool): Outgoing {
+    const now = this.env.clock.now()
+    for (const old of this.#idle) if (old.to === member.id) this.discard(old)
+    for (const old of this.#idle.slice(KEPT.count - 1)) this.discard(old)
+    const outgoing = { id: this.env.newId(), to: member.id, want, spool, activeAt: now, users: 0 }
+    this.#kept.add(outgoing)
+    this.leases.grant(outgoing, member.id, spool.vector, spool.size, now)
+    return outgoing
+  }
+
+  /** The diff called `id`, if the node at `link` can still use it. It may have been restored from a backup since. */
+  find(id: string, link: Link): Outgoing | undefined {
+    const found = [...this.#kept].find((each) => each.id === id && each.to === link.member.id)
+    return found && !isDone(found, link) && link.progress.confirmed.coversAll(found.want.base) ? found : undefined
+  }
+
+  touch(outgoing: Outgoing): void {
+    outgoing.activeAt = this.env.clock.now()
+    this.leases.renew(outgoing, outgoing.activeAt)
+  }
+
+  discard(outgoing: Outgoing): void {
+    if (!this.#kept.delete(outgoing)) return
+    outgoing.spool.discard()
+    this.leases.runOut(outgoing)
+  }
+
+  tick(now: number): void {
+    for (const outgoing of this.#idle) {
+      const isMerged = this.links().some((link) => link.member.id === outgoing.to && isDone(outgoing, link))
+      if (isMerged || now - outgoing.activeAt > KEPT.ms || isShortOfRoom(this.env.storage)) this.discard(outgoing)
+    }
+  }
+
+  stop(): void {
+    for (const outgoing of this.#idle) this.discard(outgoing)
+  }
+
+  /** The latest first. */
+  get #idle(): Outgoing[] {
+    return [...this.#kept].filter(({ users }) => users === 0).sort((a, b) => b.activeAt - a.activeAt)
+  }
+}
+
+/** A fork shows by the new scope that its receiver comes back with. */
+function isDone({ want, spool }: Outgoing, { member, progress }: Link): boolean {
+  if (!isSameScope(member.scope, want.forkFrom ?? want.scope)) return true
+  return !want.forkFrom && progress.confirmed.coversAll(spool.vector)
+}
