@@ -35,6 +35,7 @@ export class ActiveView extends Map<PeerId, Neighbour> {
   constructor(
     self: Member,
     private readonly site: Site,
+    private readonly isBusy: (peer: PeerId) => boolean,
   ) {
     super()
     this.capacity = isGuest(self) ? GUEST_ACTIVE_SIZE : ACTIVE_SIZE
@@ -59,12 +60,15 @@ export class ActiveView extends Map<PeerId, Neighbour> {
     return this.size < this.capacity || this.counted.length < this.capacity
   }
 
+  /** Those that may be evicted. One that carries a diff keeps its place until that is over. */
+  get evictable(): Neighbour[] {
+    return this.counted.filter(({ member, degree }) => degree.all > FEW && !this.isBusy(member.peer))
+  }
+
   /** The neighbours that can be dropped without leaving either end short of random links. */
   get spare(): Neighbour[] {
     const { random } = this.degree
-    return this.counted.filter(
-      ({ near, degree }) => degree.all > FEW && (near || (random > FEW && degree.random > FEW)),
-    )
+    return this.evictable.filter(({ near, degree }) => near || (random > FEW && degree.random > FEW))
   }
 
   /** What a new near neighbour would replace: nobody where there is room for one, and nothing if none can go. */

@@ -66,8 +66,9 @@ export class Feed {
   #wanted = false
   #position = 0
   #checkedFloor: ReadonlyVector | undefined
-  /** The peer hears `synced` when the cursor reaches this. */
-  #syncedAt: number | undefined
+  /** When the cursor reaches this, the gap goes, and after a graft the peer hears `synced`. */
+  #flushAt: number | undefined
+  #owesSynced = false
   /** What is left of an entry that is going out in parts. */
   #large: OperationEntry | PatchEntry | undefined
   /** How much the peer has of some large entries. */
@@ -101,7 +102,8 @@ export class Feed {
 
   graft(): void {
     this.#wanted = true
-    this.#syncedAt = this.log.end
+    this.#owesSynced = true
+    this.#flushAt = this.log.end
   }
 
   prune(): void {
@@ -110,6 +112,11 @@ export class Feed {
 
   holding({ parcels }: MessageOf<'holding'>): void {
     this.#held = new Map(parcels.map(({ id, bytes }) => [id, bytes]))
+  }
+
+  /** Has the peer hear of all that we have now, even if it is only a gap. */
+  flush(): void {
+    this.#flushAt = this.log.end
   }
 
   hurry(now: number): void {
@@ -156,14 +163,15 @@ export class Feed {
     if (this.#large || this.#state !== 'streaming') return
     if (!this.#wanted) {
       this.#state = 'closed'
-    } else if (this.#isSynced() && this.#clearsFloor()) {
-      this.#syncedAt = undefined
-      this.#out.push({ kind: 'synced' })
+    } else if (this.#isFlushing && this.#gap.size === 0 && this.#clearsFloor()) {
+      if (this.#owesSynced) this.#out.push({ kind: 'synced' })
+      this.#flushAt = undefined
+      this.#owesSynced = false
     }
   }
 
-  #isSynced(): boolean {
-    return this.#syncedAt !== undefined && this.#position >= this.#syncedAt && this.#gap.size === 0
+  get #isFlushing(): boolean {
+    return this.#flushAt !== undefined && this.#position >= this.#flushAt
   }
 
   /** An entry may depend on any operation that the log has dropped, so it goes only to a peer that has all of those. */
@@ -241,8 +249,7 @@ export class Feed {
   }
 
   #isGapDue(now: number): boolean {
-    const catchingUp = this.#syncedAt !== undefined && this.#position >= this.#syncedAt
-    return this.#gap.size > 0 && (now >= this.#gapDueAt || now < this.#hurriedUntil || catchingUp)
+    return this.#gap.size > 0 && (now >= this.#gapDueAt || now < this.#hurriedUntil || this.#isFlushing)
   }
 
   /** Adds the gap to `frame`, unless that is not released yet. */

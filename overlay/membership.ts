@@ -33,6 +33,8 @@ export interface TreeView {
   /** Our root, unless the tree is in flux. */
   settledRoot(now: number): PeerId | undefined
   isBranch(peer: PeerId): boolean
+  /** Whether a diff is on its way to or from `peer`. */
+  isBusy(peer: PeerId): boolean
 }
 
 /**
@@ -72,7 +74,7 @@ export class Membership {
     this.#isSearching = self.metered === true
     this.book = new AddressBook(random, self.scope, isLinked)
     this.proximity = new Proximity(random)
-    this.#active = new ActiveView(self, site)
+    this.#active = new ActiveView(self, site, (peer) => tree.isBusy(peer))
   }
 
   get degree(): Degree {
@@ -284,9 +286,8 @@ export class Membership {
   /** Evicts one neighbour from a view that is too large. A lazy link goes first, as the tree spans without it. */
   #shrink(newcomer?: Member): MembershipEffect[] {
     if (this.#active.size <= this.#active.capacity) return []
-    const counted = this.#active.counted
-    if (counted.length <= this.#active.capacity) return []
-    const others = counted.filter(({ member, degree }) => member !== newcomer && degree.all > FEW)
+    if (this.#active.counted.length <= this.#active.capacity) return []
+    const others = this.#active.evictable.filter(({ member }) => member !== newcomer)
     const lazy = others.filter(({ member }) => !this.tree.isBranch(member.peer))
     const spare = this.#active.spare.filter((neighbour) => lazy.includes(neighbour) && !neighbour.near)
     const victim = pick(this.random, [spare, lazy, others].find((choices) => choices.length > 0) ?? [])

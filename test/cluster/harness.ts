@@ -28,6 +28,9 @@ export interface HttpReply {
 
 /** A real daemon on loopback. */
 export class Node extends LocalNode {
+  /** For every request. */
+  headers: Record<string, string> = {}
+
   /** A first start, whose ports every later one takes again, as a device does. */
   async startAt(host: string, ...flags: string[]): Promise<this> {
     this.flags.unshift('--listen', `${host}:0`)
@@ -47,7 +50,7 @@ export class Node extends LocalNode {
     const isJson = typeof body === 'object' && !Buffer.isBuffer(body)
     const { hostname, port } = new URL(this.api)
     return new Promise((resolve, reject) => {
-      const all = { ...(isJson && { 'Content-Type': 'application/json' }), ...headers }
+      const all = { ...(isJson && { 'Content-Type': 'application/json' }), ...this.headers, ...headers }
       request({ hostname, port, method, path, headers: all }, (response) => {
         const chunks: Buffer[] = []
         response.on('data', (chunk) => chunks.push(chunk)).on('error', reject)

@@ -29,7 +29,9 @@ test("libp2p's own pnet understands ours, wherever in a block a message ends", a
   })
   onTestFinished(() => node.stop())
   const connection = await node.dial(multiaddr(`/ip4/127.0.0.1/tcp/${server.port}`))
-  const ask = asker(new StreamConnection(connection, await connection.newStream(`/coppice/${WIRE_VERSION}`), () => server.traffic, 0))
+  const ask = asker(
+    new StreamConnection(connection, await connection.newStream(`/coppice/${WIRE_VERSION}`), () => server.traffic, 0),
+  )
   for (const length of [...Array.from({ length: 130 }, (_, index) => index + 1), 200_000]) {
     const frame = randomBytes(length)
     expect(frame.equals(await ask(frame))).toBe(true)

@@ -12,7 +12,8 @@ export function randomWrites(dice: Dice, buckets: readonly string[] = ['a']): Wr
     const key = `${dice.pick(buckets)}/${dice.chance(0.15) ? 'any' : type}${dice.below(3)}`
     const name = dice.pick(['x', 'y', 'z'])
     if (dice.chance(0.15)) return { op: 'delete', key }
-    if (type === 'register') return { op: 'put', key, value: dice.id(dice.chance(0.02) ? LARGE : 6), ttlMs: dice.pick(TTLS_MS) }
+    if (type === 'register')
+      return { op: 'put', key, value: dice.id(dice.chance(0.02) ? LARGE : 6), ttlMs: dice.pick(TTLS_MS) }
     if (type === 'counter') return { op: 'incr', key, by: BigInt(dice.below(11) - 3) }
     if (type === 'set') return { op: dice.chance(0.6) ? 'set.add' : 'set.remove', key, member: name }
     return dice.chance(0.6)

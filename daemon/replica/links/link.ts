@@ -203,7 +203,7 @@ export class Link implements Carrier {
     }
     this.channel.effort = this.#effort(now)
     if (liveness.takeHeartbeat(standing.degree, now)) {
-      if (this.isQuiet) this.hurry(now)
+      this.flush()
       this.send(this.#heartbeat(standing))
       // Progress rides with the heartbeat, so a last write is never stranded and an idle link stays quiet.
       this.send(progress.announce())
@@ -215,9 +215,10 @@ export class Link implements Carrier {
     if (this.relation === 'downlink') this.pump()
   }
 
-  /** Sends the gap that has gathered, and any more for a moment. */
-  hurry(now: number): void {
-    this.feed.hurry(now)
+  /** On a quiet link gaps wait. They go before we say what we have, or the peer would think itself behind. */
+  flush(): void {
+    if (!this.isQuiet) return
+    this.feed.flush()
     this.pump()
   }
 

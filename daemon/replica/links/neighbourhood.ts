@@ -3,10 +3,11 @@ import { isGuest } from '#overlay/active-view'
 import type { Target } from '#overlay/address-book'
 import { type Contact, type Member, type PeerId, toContact, toLasting } from '#overlay/contact'
 import { Directory } from '#overlay/directory'
-import { Membership, type MembershipEffect, type TreeView } from '#overlay/membership'
+import { Membership, type MembershipEffect } from '#overlay/membership'
 import { type Intent, type Message, type MessageOf, WIRE_REVISION } from '#overlay/messages'
 import { expect } from '#overlay/shape'
 import { Site } from '#overlay/site'
+import type { Tree } from '#overlay/tree'
 import { Uplinks } from '#overlay/uplinks'
 import { type Handlers, handling } from './handlers.ts'
 import { type AnyGreeted, type Greeted, Handshakes } from './handshake.ts'
@@ -22,6 +23,8 @@ const INTRODUCTIONS = { ofAKind: 4, most: 32 }
 export interface LinkListener {
   /** Whether a link to `member` may open now. */
   admits(member: Member): boolean
+  /** Whether a diff is on its way over `link`. */
+  isBusy(link: Link): boolean
   /** Makes the link for a connection that has been accepted. */
   create(greeted: AnyGreeted): Link
   /** What it sends now arrives before our vector does, and so before any feed can start. */
@@ -52,7 +55,7 @@ export class Neighbourhood {
   constructor(
     private readonly context: LinkContext,
     private readonly self: Member,
-    private readonly tree: TreeView & { readonly parent: PeerId | undefined },
+    private readonly tree: Tree,
     private readonly listener: LinkListener,
     /** False while a cloudlet takes a fork, and needs nothing but an uplink. */
     private readonly inGroup: boolean,
@@ -61,7 +64,12 @@ export class Neighbourhood {
     const isLinked = (id: string): boolean =>
       id === self.id || [...this.links.values()].some(({ member }) => member.id === id)
     this.site = new Site(self)
-    this.membership = new Membership(self, tree, random, isLinked, this.site)
+    const view = {
+      settledRoot: (now: number) => tree.settledRoot(now),
+      isBranch: (peer: PeerId) => tree.isBranch(peer),
+      isBusy: (peer: PeerId) => this.isBusy(this.links.get(peer)),
+    }
+    this.membership = new Membership(self, view, random, isLinked, this.site)
     this.uplinks = self.scope && new Uplinks(random, isLinked)
     this.directory = new Directory(self.scope)
     this.handshakes = new Handshakes(context.env, context.traffic)
@@ -149,6 +157,10 @@ export class Neighbourhood {
     // It may have moved, and then the link is dead.
     if (link && !link.member.addresses.includes(address)) link.send(link.liveness.challenge(now))
     this.membership.book.addVisit({ id: link?.member.id, addresses: [address] }, now)
+  }
+
+  isBusy(link: Link | undefined): boolean {
+    return link !== undefined && this.listener.isBusy(link)
   }
 
   /** Tries once for a link to `contact`. */

@@ -32,7 +32,8 @@ export interface UplinkStatus {
 export function cloudletHandlers(cloudlet: Cloudlet | undefined): Handlers<'hurry' | 'delivered'> {
   return {
     hurry: (link, _message, now) => {
-      link.hurry(now)
+      link.feed.hurry(now)
+      link.pump()
       cloudlet?.hurry(link, now)
     },
     delivered: (_link, { vector }) => cloudlet?.noteDelivered(vector),

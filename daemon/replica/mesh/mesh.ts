@@ -101,8 +101,7 @@ export class Mesh implements LinkListener {
     this.survey = new Survey(env.clock, links, () => reportOf(self, this.#sources(), warnings))
     this.rejoining = new Rejoining(context, self.scope, links, (now) => this.routing.reshape([], now))
     this.cloudlet = self.scope && new Cloudlet(self, store, this.roles.election, warnings, links)
-    const isBusy = (link: Link): boolean => this.diffSender.isFor(link) || this.diffReceiver.isFrom(link)
-    this.thrift = new Thrift(self, tree, this.neighbourhood, this.cloudlet, isBusy)
+    this.thrift = new Thrift(self, tree, this.neighbourhood, this.cloudlet)
     this.#handlers = {
       ...this.neighbourhood.handlers,
       ...this.routing.handlers,
@@ -184,6 +183,10 @@ export class Mesh implements LinkListener {
 
   admits(member: Member): boolean {
     return this.rejoining.admits(member)
+  }
+
+  isBusy(link: Link): boolean {
+    return this.diffSender.isFor(link) || this.diffReceiver.isFrom(link)
   }
 
   create({ channel, greeting, waitedMs }: AnyGreeted): Link {

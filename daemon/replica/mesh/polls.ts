@@ -14,8 +14,8 @@ export class Polls {
   ) {}
 
   readonly handlers: Handlers<'poll' | 'polled'> = {
-    poll: (link, _message, now) => {
-      if (link.isQuiet) link.hurry(now)
+    poll: (link) => {
+      link.flush()
       link.send(link.progress.announce())
       link.send({ kind: 'polled' })
     },

@@ -18,8 +18,6 @@ export class Thrift {
     private readonly tree: Tree,
     private readonly neighbourhood: Neighbourhood,
     private readonly cloudlet: Cloudlet | undefined,
-    /** Whether a link is in use for a transfer. */
-    private readonly isBusy: (link: Link) => boolean,
   ) {}
 
   tick(now: number): void {
@@ -27,7 +25,7 @@ export class Thrift {
     const { links, uplinks, membership } = this.neighbourhood
     if (uplinks) uplinks.isResting = this.#isCarried
     for (const link of links.values()) {
-      if (!link.isMetered || !this.#isSpare(link) || this.isBusy(link)) {
+      if (!link.isMetered || !this.#isSpare(link) || this.neighbourhood.isBusy(link)) {
         this.#spareSince.delete(link)
         continue
       }

@@ -1,0 +1,145 @@
+import { describe, expect, test } from 'vitest'
+import { every, fill } from './lines.ts'
+import type { End } from './network.ts'
+import type { SimNode } from './node.ts'
+import { Roamer } from './roamer.ts'
+import { World } from './world.ts'
+
+const KINDS = { 'full node': {}, 'full node that dials out': { addresses: [] }, cloudlet: { scope: ['a'] } }
+
+/** Four hubs, and a site of metered devices that have found each other. */
+async function fleet(options: object, count = 1, seed = 1) {
+  const world = new World(seed)
+  const hubs = await world.grow(4)
+  const site = Array.from({ length: count }, () => world.add({ metered: true, ...options }))
+  const discover = () => {
+    for (const one of site.filter(({ isUp }) => isUp)) {
+      for (const { replica } of site.filter((other) => other !== one && other.isUp)) {
+        one.replica.mesh.neighbourhood.foundOnSite(replica.self.peer, replica.self.addresses[0])
+      }
+    }
+  }
+  discover()
+  every(world, 10_000, discover)
+  await world.run(90_000)
+  const crosses = (end: End) => site.includes(end.host as SimNode) !== site.includes(end.peer.host as SimNode)
+  const wan = () => [...world.network.ends].filter((end) => site.includes(end.host as SimNode) && crosses(end))
+  /** What crosses between the site and the hubs while `work` runs. */
+  const crossing = async (work: () => Promise<unknown>) => {
+    const [moments, ends] = [new Set<number>(), new Set<End>()]
+    let bytes = 0
+    world.network.tap = (frame, from) => {
+      if (!crosses(from)) return frame
+      bytes += frame.length
+      moments.add(world.scheduler.now)
+      if (site.includes(from.host as SimNode)) ends.add(from)
+      return frame
+    }
+    await work()
+    return { bytes, sends: moments.size, connections: ends.size }
+  }
+  return { world, hubs, site, device: site[0]!, wan, crossing }
+}
+
+describe.each(Object.entries(KINDS))('a metered %s', (_, options) => {
+  test('keeps one link, and says little on it', async () => {
+    const { world, wan, crossing } = await fleet(options)
+    const { bytes, sends, connections } = await crossing(() => world.run(600_000))
+    expect([wan().length, connections]).toEqual([1, 1])
+    expect([sends, bytes / sends < 20]).toEqual([12, true])
+  })
+
+  test('sends a write at once, and gets no stamp for it', async () => {
+    const { world, hubs, device, crossing } = await fleet(options)
+    const { sends } = await crossing(async () => {
+      for (let turn = 0; turn < 40; turn++) {
+        void device.put('a/reading', String(turn))
+        const tookMs = await world.until('all have it', () =>
+          hubs.every((hub) => hub.get('a/reading')?.value === String(turn)),
+        )
+        expect(tookMs).toBeLessThanOrEqual(200)
+        await world.run(1000 - tookMs)
+      }
+    })
+    expect(sends).toBeLessThanOrEqual(40 + 10 + 2)
+  })
+
+  test('notices a dead hub once it writes, and finds another', async () => {
+    const { world, hubs, device, wan } = await fleet(options)
+    const dead = wan()[0]!.peer.host as SimNode
+    dead.crash({ silent: true })
+    void device.put('a/k', 'v')
+    const other = hubs.find((hub) => hub !== dead)!
+    expect(await world.until('another has it', () => other.get('a/k'))).toBeLessThan(15_000)
+  })
+
+  test('notices a dead link in the end, though it has nothing to send', async () => {
+    const { world, device, wan } = await fleet(options)
+    world.partition([device])
+    expect(await world.until('it has noticed', () => wan().length === 0)).toBeLessThan(115_000)
+  })
+})
+
+test.each([{}, { scope: ['a'] }])(
+  'what a site shares crosses once, also after its outlet dies: %j',
+  async (options) => {
+    const { world, hubs, site, wan, crossing } = await fleet(options, 3)
+    for (const round of ['a/first', 'a/second']) {
+      const { bytes } = await crossing(() => fill(world, hubs[0]!, 100, round).then(() => world.run(5000)))
+      expect([wan().length, Math.round(bytes / 100_000)]).toEqual([1, 1])
+      expect(site.filter((node) => node.isUp && !node.get(`${round}99`))).toEqual([])
+      ;(wan()[0]!.host as SimNode).crash()
+      await world.run(90_000)
+    }
+    world.assertSound()
+  },
+)
+
+test('a site that was cut off gives the root back', async () => {
+  const { world, hubs, site } = await fleet({}, 3)
+  world.partition(site)
+  await world.run(200_000)
+  world.heal()
+  await world.run(60_000)
+  expect([world.isOneTree(), hubs.some(({ replica }) => replica.mesh.isRoot)]).toEqual([true, true])
+})
+
+test('a metered gateway joins its site to the hub again after a restart, without --discover', async () => {
+  const world = new World(1)
+  const [hub] = (await world.grow(1)) as [SimNode]
+  const [gateway] = (await world.grow(1, { metered: true })) as [SimNode]
+  const till = world.add({ seeds: [gateway.address] })
+  const apart = () => {
+    world.network.isCut = (from, to) => from !== gateway && to !== gateway
+  }
+  apart()
+  for (const trouble of [() => gateway.crash(), () => world.partition([hub]), () => till.crash()]) {
+    await world.run(30_000)
+    trouble()
+    await world.run(200_000)
+    apart()
+    for (const node of world.nodes) if (!node.isUp) node.start()
+    await world.finish(till.put('k', world.dice.id()))
+    expect(await world.until('the hub has it', () => hub.get('k')?.value === till.get('k')?.value)).toBeLessThan(40_000)
+  }
+})
+
+test("a metered cloudlet hears little of a busy fleet, yet serves a session that has seen the fleet's writes", async () => {
+  const { world, hubs, device, crossing } = await fleet({ scope: ['a'] })
+  const stop = every(world, 100, (turn) => hubs[turn % 4]!.put('b/other', String(turn)))
+  const { sends } = await crossing(() => world.run(300_000))
+  expect(sends).toBeLessThanOrEqual(12)
+  const client = new Roamer(world, 1000)
+  expect(await world.finish(client.get(hubs[0]!, 'b/other'))).toBe(true)
+  expect(await world.finish(client.get(device, 'a/k'))).toBe(true)
+  stop()
+  expect(await world.finish(device.replica.mesh.polls.catchUp(2000, undefined))).toBe(true)
+})
+
+test('a member without an uplink of its own opens one to add a bucket', async () => {
+  const { world, hubs, site } = await fleet({ scope: ['a'] }, 2)
+  await world.finish(hubs[0]!.put('b/k', 'v'))
+  const resting = site.find(({ status }) => status.uplink?.node === null)!
+  await world.finish(resting.host.setScope(['a', 'b'], 5000))
+  expect(resting.get('b/k')?.value).toBe('v')
+})

@@ -1,0 +1,218 @@
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { KEPT } from '#daemon/replica/links/inbox'
+import { Link } from '#daemon/replica/links/link'
+import { ignoreRefusal } from './fleet.ts'
+import { cut, every, fill, MEGABIT, noise, SHORT, staged } from './lines.ts'
+import type { SimNode } from './node.ts'
+import { World } from './world.ts'
+
+/** Hubs with 1 MB that is in no log, and a device that has begun to fetch it. */
+async function joining(hubCount = 1, options = {}) {
+  const world = new World(1, SHORT)
+  const hubs = await world.grow(hubCount)
+  const dataBytes = await fill(world, hubs[0]!, 1000)
+  await world.run(5000)
+  const before = world.network.sentBytes
+  const device = world.create({ addresses: [], ...options })
+  device.line = MEGABIT
+  device.start()
+  await world.until('a part has come', () => staged(device) > 200_000)
+  return { world, hub: hubs[0]!, hubs, device, overData: () => (world.network.sentBytes - before) / dataBytes }
+}
+
+/** Unlike a power cut, a kill leaves what was written. */
+function restart(node: SimNode): void {
+  const { parcels } = node.disk.clone()
+  node.crash()
+  node.disk.parcels = parcels
+  node.start()
+}
+
+describe('a diff', () => {
+  test('goes on where it broke off', async () => {
+    const { world, device, overData } = await joining()
+    every(world, 3000, () => cut(device))
+    await world.until('it has all', () => device.get('a/999'))
+    expect(overData()).toBeLessThan(1.15)
+  })
+
+  test('goes on after its receiver has restarted', async () => {
+    const { world, hub, device, overData } = await joining()
+    for (const bytes of [400_000, 700_000]) {
+      await world.until('more has come', () => staged(device) > bytes)
+      restart(device)
+    }
+    await world.settle()
+    expect([overData() < 1.15, hub.status.diffs.sent]).toEqual([true, 1])
+  })
+
+  test.each([{}, { scope: ['a'] }])('stays with its sender where there are others: %j', async (options) => {
+    const { world, device, overData } = await joining(4, options)
+    every(world, 3000, () => cut(device))
+    await world.until('it has all', () => device.get('a/999'))
+    expect(overData()).toBeLessThan(1.2)
+  })
+
+  test('starts again with another node if its sender is gone', async () => {
+    const { world, hubs, device } = await joining(2, { scope: ['a'] })
+    hubs.find(({ status }) => status.diffs.serving > 0)!.crash()
+    await world.settle()
+    expect([device.get('a/999') !== undefined, device.disk.parcels.size]).toEqual([true, 0])
+  })
+
+  test('starts again if a power cut has spoilt what was kept', async () => {
+    const { world, device } = await joining()
+    for (const { chunks } of device.disk.parcels) chunks[0] = new Uint8Array(chunks[0]!.length)
+    restart(device)
+    await world.settle()
+    expect(device.get('a/999')).toBeDefined()
+  })
+
+  test('is dropped at both ends once it has lain for long, and so is the log that was kept for it', async () => {
+    const { world, hub, device } = await joining()
+    world.partition([device])
+    await world.finish(hub.put('later', 'v'))
+    await world.run(KEPT.ms - 60_000)
+    expect([device.disk.parcels.size, hub.status.log.entries > 0]).toEqual([1, true])
+    await world.run(120_000)
+    expect([device.disk.parcels.size, hub.status.log.entries]).toEqual([0, 0])
+  })
+
+  test('is followed by the log, though it takes far longer than the retention and both ends keep writing', async () => {
+    const { world, hub, device } = await joining()
+    const stops = [
+      every(world, 4000, () => cut(device)),
+      every(world, 100, (turn) =>
+        hub.write({ op: 'put', key: `b/${turn}`, value: 'v' }, { op: 'delete', key: `b/${turn - 1}` }),
+      ),
+      every(world, 100, (turn) => device.put('c/own', String(turn))),
+    ]
+    await world.until('it has merged', () => device.get('a/999'))
+    stops[0]!()
+    await world.run(10_000)
+    for (const stop of stops) stop()
+    await world.settle()
+    expect([device.status.diffs.merged, hub.status.diffs.merged]).toEqual([1, 0])
+    await world.run(5000)
+    expect([hub.status.log.entries, device.status.log.entries]).toEqual([0, 0])
+  })
+})
+
+test('a fork goes on across breaks, and by itself after a restart', async () => {
+  const world = new World(1)
+  const [hub] = (await world.grow(1)) as [SimNode]
+  const dataBytes = await fill(world, hub, 1000, 'b/')
+  const [device] = (await world.grow(1, { scope: ['a'], addresses: [] })) as [SimNode]
+  await world.settle()
+  const before = world.network.sentBytes
+  device.line = MEGABIT
+  const stops = [every(world, 3000, () => cut(device)), every(world, 200, (turn) => hub.put('b/news', String(turn)))]
+  void device.host.setScope(['a', 'b'], 2000).catch(ignoreRefusal)
+  await world.until('half has come', () => staged(device) > 500_000)
+  restart(device)
+  await world.finish(device.host.setScope(['a', 'b'], 2000))
+  expect((world.network.sentBytes - before) / dataBytes).toBeLessThan(1.15)
+  for (const stop of stops) stop()
+  await world.settle()
+  expect(device.replica.self.scope).toEqual(['a', 'b'])
+})
+
+describe('a large operation', () => {
+  async function arriving(hubCount: number) {
+    const world = new World(1)
+    const hubs = await world.grow(hubCount)
+    const [device] = (await world.grow(1, { scope: ['a'], addresses: [] })) as [SimNode]
+    device.line = MEGABIT
+    await world.finish(hubs[0]!.write({ op: 'put', key: 'a/large', value: noise(1_000_000) }))
+    await world.until('half has come', () => staged(device) > 500_000)
+    const before = world.network.sentBytes
+    const arrived = async () => {
+      await world.until('it has come', () => device.get('a/large'))
+      world.assertSound()
+      expect(Buffer.compare(device.get('a/large')!.value as Uint8Array, noise(1_000_000))).toBe(0)
+      expect(device.disk.parcels.size).toBe(0)
+      return world.network.sentBytes - before
+    }
+    return { world, hubs, device, arrived }
+  }
+
+  test('goes on across breaks and a restart', async () => {
+    const { world, device, arrived } = await arriving(1)
+    restart(device)
+    every(world, 2000, () => cut(device))
+    expect(await arrived()).toBeLessThan(600_000)
+  })
+
+  test('goes on from another node', async () => {
+    const { hubs, device, arrived } = await arriving(2)
+    hubs.find(({ status }) => status.id === device.status.uplink?.node)!.crash()
+    expect(await arrived()).toBeLessThan(600_000)
+  })
+
+  test('is fetched again if what was kept is spoilt', async () => {
+    const { device, arrived } = await arriving(1)
+    for (const { chunks } of device.disk.parcels) chunks[1] = new Uint8Array(chunks[1]!.length)
+    restart(device)
+    expect(await arrived()).toBeGreaterThan(1_000_000)
+  })
+})
+
+describe('the neighbours of a node that takes a diff', () => {
+  async function returning() {
+    const world = new World(1, { replica: { logRetentionMs: 1000 } })
+    const full = await world.grow(6)
+    const cloudlets = [...(await world.grow(2, { scope: ['a'] })), ...(await world.grow(1, { scope: ['c'] }))]
+    const [away] = (await world.grow(1, { addresses: [] })) as [SimNode]
+    await world.finish(full[0]!.put('a/gone', 'v'))
+    await world.settle()
+    world.partition([away])
+    await world.run(10_000)
+    await world.finish(
+      Promise.all([away.put('a/new', 'v'), away.put('b/new', 'v'), away.write({ op: 'delete', key: 'a/gone' })]),
+    )
+    await world.run(5000)
+    const merged = (nodes: SimNode[]) => nodes.reduce((sum, { status }) => sum + status.diffs.merged, 0)
+    return { world, full, cloudlets, merged }
+  }
+
+  test('get its writes by their logs', async () => {
+    const { world, full, cloudlets, merged } = await returning()
+    world.heal()
+    await world.settle()
+    expect([merged(full), merged(cloudlets)]).toEqual([1, 0])
+    expect(['a/new', 'a/gone'].map((key) => cloudlets[0]!.get(key)?.value)).toEqual(['v', undefined])
+  })
+
+  test('get a diff in place of the patch if they are of format 1', async () => {
+    const { world, full, cloudlets, merged } = await returning()
+    const isCurrent = vi.spyOn(Link.prototype, 'isCurrent', 'get').mockImplementation(function (this: Link) {
+      return !this.member.scope
+    })
+    onTestFinished(() => isCurrent.mockRestore())
+    world.heal()
+    await world.settle()
+    expect([merged(full), merged(cloudlets.slice(0, 2)) > 0, merged(cloudlets.slice(2))]).toEqual([1, true, 0])
+  })
+
+  test('take what they lack from another log, though the tree leads through that node', async () => {
+    // The middle node is the short way between the ends.
+    const latencyMs = (from: number, to: number) => (from === 2 || to === 2 ? 5 : 200)
+    const world = new World(1, { latencyMs, replica: { logRetentionMs: 20_000, patchBytes: 0 } })
+    const ends = await world.grow(2)
+    const root = ends.find(({ replica }) => replica.mesh.isRoot)!
+    await fill(world, root, 100)
+    await world.run(60_000)
+    const stop = every(world, 50, (turn) => root.put('news', String(turn)))
+    const middle = world.create({ seeds: [root.address] })
+    middle.disk.syncMs = 10
+    middle.start()
+    await world.run(20_000)
+    stop()
+    await world.settle()
+    expect(ends.map(({ status }) => status.neighbours.find(({ name }) => name === middle.name)?.link)).toEqual([
+      'eager',
+      'eager',
+    ])
+    expect([middle, ...ends].map(({ status }) => status.diffs.merged)).toEqual([1, 0, 0])
+  })
+})
