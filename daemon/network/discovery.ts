@@ -1,6 +1,7 @@
 /** Finds members on the local network by multicast DNS. This module is loaded only with --discover. */
 
 import { createHmac, hkdfSync, timingSafeEqual } from 'node:crypto'
+import { createSocket, type Socket } from 'node:dgram'
 import { networkInterfaces } from 'node:os'
 import multicastDns from 'multicast-dns'
 import { isOrigin } from '#crdt/dot'
@@ -14,6 +15,7 @@ const GAP_MS = { first: 1000, most: 60_000, alone: 5000 }
 /** Questions that come closer than this share one answer. */
 const ANSWER_MS = 1000
 const PROOF_BYTES = 16
+const MAX_RECORDS = 16
 
 export interface Presence {
   /** The id of this run. Unlike the node's own, it tells a passer-by nothing. */
@@ -62,7 +64,10 @@ export class Discovery {
       this.#speakAt = now + this.#gapMs
       this.#gapMs = Math.min(GAP_MS.most, 2 * this.#gapMs)
       this.#isAsked = true
-      for (const socket of this.#sockets.values()) socket.query([{ name: SERVICE, type: 'PTR' }])
+      // An interface that was made anew with the same address shows only by this failing.
+      for (const [ip, socket] of this.#sockets) {
+        socket.query([{ name: SERVICE, type: 'PTR' }], (error) => error && this.#close(ip, socket))
+      }
     }
     this.#answer()
   }
@@ -73,24 +78,27 @@ export class Discovery {
 
   /** Says whether an address has come. */
   #follow(ips: readonly string[]): boolean {
-    for (const [ip, socket] of this.#sockets) {
-      if (ips.includes(ip)) continue
-      socket.destroy()
-      this.#sockets.delete(ip)
-    }
+    for (const [ip, socket] of this.#sockets) if (!ips.includes(ip)) this.#close(ip, socket)
     const added = ips.filter((ip) => !this.#sockets.has(ip))
     for (const ip of added) this.#sockets.set(ip, this.#open(ip))
     return added.length > 0
   }
 
+  /** If the address is still there, the next update opens another. */
+  #close(ip: string, socket: multicastDns.MulticastDNS): void {
+    socket.destroy()
+    if (this.#sockets.get(ip) === socket) this.#sockets.delete(ip)
+  }
+
   #open(ip: string): multicastDns.MulticastDNS {
-    const socket = multicastDns({ interface: ip, bind: '0.0.0.0' })
+    const udp = createSocket({ type: 'udp4', reuseAddr: true })
+    const socket = multicastDns({ socket: udp, interface: ip, bind: '0.0.0.0' })
+    screen(udp)
     socket.on('ready', () => this.onProblem(undefined))
     socket.on('warning', (error) => this.logger.debug({ cause: messageOf(error) }, 'discovery skipped a packet'))
     socket.on('error', (error) => {
       this.onProblem(`--discover cannot use UDP port 5353: ${messageOf(error)}. It keeps trying.`)
-      socket.destroy()
-      if (this.#sockets.get(ip) === socket) this.#sockets.delete(ip)
+      this.#close(ip, socket)
     })
     socket.on('query', ({ questions = [] }) => {
       this.#isAsked ||= questions.some(({ name }) => name === SERVICE)
@@ -131,6 +139,16 @@ export class Discovery {
   #proof(peer: string, address: string): Buffer {
     return createHmac('sha256', this.#key).update(`${peer} ${address}`).digest().subarray(0, PROOF_BYTES)
   }
+}
+
+/** Keeps the decoder from all that is not ours. It can spend a second on a short packet that claims many records. */
+function screen(udp: Socket): void {
+  const decoders = udp.listeners('message')
+  udp.removeAllListeners('message').on('message', (packet, from) => {
+    if (packet.length < 12 || !packet.includes('_coppice')) return
+    const records = [4, 6, 8, 10].reduce((sum, at) => sum + packet.readUInt16BE(at), 0)
+    if (records <= MAX_RECORDS) for (const decode of decoders) decode(packet, from)
+  })
 }
 
 /** Where those who hear us from `ip` can call, if anywhere. */

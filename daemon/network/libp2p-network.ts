@@ -43,21 +43,21 @@ export class Libp2pNetwork implements Network {
   port: number | undefined
   #onConnection: (connection: Connection) => void = (connection) => connection.close()
   #isStopping = false
-  #callers = 0
   readonly #servers: Server[] = []
-  readonly #sockets = new Sockets()
   /** A connection has no other field in common with what it was made from. */
   readonly #byTimeline = new WeakMap<object, Socket>()
 
   private constructor(
     private readonly node: Libp2p<{ getUpgrader: () => Upgrader }>,
     private readonly pnet: Pnet,
+    private readonly sockets: Sockets,
     private readonly resolve: Resolver,
   ) {}
 
   /** Without an address it only dials out, until it is told to `listen`. */
   static async start(clusterKey: string, address?: HostPort, resolve = systemResolver): Promise<Libp2pNetwork> {
-    const pnet = new Pnet(Buffer.from(clusterKey, 'hex'))
+    const sockets = new Sockets()
+    const pnet = new Pnet(Buffer.from(clusterKey, 'hex'), (carried) => sockets.showedKey((carried as Carried).tcp))
     const node = await createLibp2p({
       start: false,
       services: { getUpgrader: (components: { upgrader: Upgrader }) => () => components.upgrader },
@@ -79,7 +79,7 @@ export class Libp2pNetwork implements Network {
         outboundStreamProtocolNegotiationTimeout: HANDSHAKE_MS,
       },
     })
-    const network = new Libp2pNetwork(node, pnet, resolve)
+    const network = new Libp2pNetwork(node, pnet, sockets, resolve)
     await node.handle(PROTOCOL, (stream, connection) => network.#onConnection(network.#frame(connection, stream)))
     await node.start()
     if (address) await network.listen(address)
@@ -87,7 +87,7 @@ export class Libp2pNetwork implements Network {
   }
 
   get traffic(): Traffic {
-    return this.#sockets.traffic
+    return this.sockets.traffic
   }
 
   /** Binds an IP address, and returns the port. After a failure it may be called again. */
@@ -135,18 +135,12 @@ export class Libp2pNetwork implements Network {
     for (const server of this.#servers) server.close()
     // In this order, links close after what was sent on them.
     await this.node.stop()
-    this.#sockets.destroyAll()
+    await this.sockets.close()
   }
 
   async #bind(server: Server, at: HostPort, maxSockets: number, onSocket: (tcp: Socket) => void): Promise<number> {
     this.#checkRunning()
-    this.pnet.maxStrangers = Math.ceil(maxSockets / 3)
-    server.on('connection', (tcp: Socket) => {
-      if (this.#callers >= maxSockets) return void tcp.destroy()
-      this.#callers++
-      this.#sockets.add(tcp.once('close', () => this.#callers--))
-      onSocket(tcp)
-    })
+    server.on('connection', (tcp: Socket) => (this.sockets.admit(tcp, maxSockets) ? onSocket(tcp) : tcp.destroy()))
     // Like the API's, a socket on [::] takes IPv4 too.
     await once(server.listen({ ...at, ipv6Only: false }), 'listening')
     // Out of descriptors, a call cannot be accepted. The caller tries again.
@@ -166,7 +160,7 @@ export class Libp2pNetwork implements Network {
     const webSockets = url === undefined ? undefined : await import('./websocket.ts')
     this.#checkRunning()
     const tcp = connect({ host: ip, port, noDelay: true })
-    this.#sockets.add(tcp)
+    this.sockets.add(tcp)
     const signal = closingOf(tcp)
     let carried: Carried | undefined
     try {
@@ -182,7 +176,7 @@ export class Libp2pNetwork implements Network {
       if (!carried || !this.pnet.isInDoubt(carried))
         throw (error as Error).name === 'InvalidPeerIdError' ? error : cause
       throw new Error(
-        'it answers, but the handshake fails, most likely because it has another cluster key. Check the invite',
+        'it answers, but the handshake fails, most likely because it has another cluster key. If that lasts, check the invite',
       )
     }
   }
@@ -195,7 +189,7 @@ export class Libp2pNetwork implements Network {
 
   #frame(connection: Libp2pConnection, stream: Stream): Connection {
     const tcp = this.#byTimeline.get(connection.timeline) as Socket
-    return new StreamConnection(connection, stream, () => trafficOf(tcp), this.#sockets.established(tcp))
+    return new StreamConnection(connection, stream, () => trafficOf(tcp), this.sockets.established(tcp))
   }
 
   #checkRunning(): void {
@@ -221,6 +215,8 @@ function describe(error: unknown): string {
   if (name === 'UnsupportedProtocolError') return 'it runs a Coppice with another wire version'
   if (status)
     return `it answers with HTTP ${status}, not a WebSocket. Check that the proxy passes upgrades on to --listen-ws`
+  if (/^ERR_SSL|^EPROTO/.test(errorCode(error) ?? ''))
+    return 'it does not speak TLS there. Check the port, or use ws://'
   if (/CERT|SIGNATURE/.test(errorCode(error) ?? '')) {
     return `its certificate is refused (${messageOf(error)}). Check the clock and the name; NODE_EXTRA_CA_CERTS adds an authority`
   }

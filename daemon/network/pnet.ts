@@ -19,13 +19,13 @@ type Bytes = StreamMessageEvent['data']
  * some 5,000 connections that memory grows, which breaks the live ones. Here a connection owns all of its state.
  */
 export class Pnet implements ConnectionProtector {
-  /** Beyond this the oldest is cut off. A member needs one round trip, so idle callers cannot keep it out. */
-  maxStrangers = Number.POSITIVE_INFINITY
-  /** Callers that have yet to show that they hold the key, oldest first. */
-  readonly #strangers = new Set<MultiaddrConnection>()
   readonly #protected = new WeakMap<MultiaddrConnection, Protected>()
 
-  constructor(private readonly key: Uint8Array) {}
+  constructor(
+    private readonly key: Uint8Array,
+    /** Told of each caller that has shown the key. */
+    private readonly onMember: (socket: MultiaddrConnection) => void,
+  ) {}
 
   /** Whether the other end has sent its nonce, and then nothing that makes sense under our key. */
   isInDoubt(socket: MultiaddrConnection): boolean {
@@ -34,20 +34,12 @@ export class Pnet implements ConnectionProtector {
   }
 
   async protect(socket: MultiaddrConnection, options?: AbortOptions): Promise<MultiaddrConnection> {
-    if (socket.direction === 'outbound') return this.#exchangeNonces(socket, options)
-    const [oldest] = this.#strangers.add(socket)
-    if (oldest && this.#strangers.size > this.maxStrangers) {
-      this.#strangers.delete(oldest)
-      oldest.abort(new Error('too many callers wait'))
-    }
-    try {
-      const stream = await this.#exchangeNonces(socket, options)
-      if (!OPENING.equals(await take(stream, OPENING.length, options))) throw new Error('the caller has another key')
-      stream.unshift(OPENING)
-      return stream
-    } finally {
-      this.#strangers.delete(socket)
-    }
+    const stream = await this.#exchangeNonces(socket, options)
+    if (socket.direction === 'outbound') return stream
+    if (!OPENING.equals(await take(stream, OPENING.length, options))) throw new Error('the caller has another key')
+    stream.unshift(OPENING)
+    this.onMember(socket)
+    return stream
   }
 
   async #exchangeNonces(socket: MultiaddrConnection, options?: AbortOptions): Promise<MultiaddrConnection> {

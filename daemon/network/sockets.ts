@@ -7,6 +7,7 @@ const SILENCE_MS = { least: 10_000, most: 60_000, factor: 8 }
 /** TCP, pnet, Noise and the stream take about six round trips, and TLS and a WebSocket two more. */
 export const HANDSHAKE_MS = 180_000
 const LOOK_MS = 250
+const CLOSE_MS = 500
 
 interface Handshake {
   readonly startedAt: number
@@ -15,16 +16,37 @@ interface Handshake {
   longestMs: number
 }
 
-/** All of a node's sockets to its peers. It counts their bytes, and ends the handshakes that have stalled. */
+/** All of a node's sockets to its peers. It bounds the callers, counts the bytes, and ends the handshakes that have stalled. */
 export class Sockets {
   readonly #open = new Set<Socket>()
   readonly #handshakes = new Map<Socket, Handshake>()
+  readonly #callers = new Set<Socket>()
+  /** Callers that have yet to show that they hold the key, oldest first. */
+  readonly #strangers = new Set<Socket>()
   #closed: Traffic = { sentBytes: 0, receivedBytes: 0 }
   #timer: NodeJS.Timeout | undefined
 
   /** Since the node started, with the calls that came to nothing. */
   get traffic(): Traffic {
     return Array.from(this.#open, trafficOf).reduce(sum, this.#closed)
+  }
+
+  /**
+   * Takes a call, unless there are `most` already. A third may be strangers, and beyond that the oldest is cut off. A
+   * member needs one round trip to show the key, so idle callers cannot keep it out.
+   */
+  admit(socket: Socket, most: number): boolean {
+    const [oldest] = this.#strangers
+    if (oldest && this.#strangers.size >= Math.ceil(most / 3)) this.#forget(oldest.destroy())
+    if (this.#callers.size >= most) return false
+    this.#callers.add(socket)
+    this.#strangers.add(socket)
+    this.add(socket)
+    return true
+  }
+
+  showedKey(socket: Socket): void {
+    this.#strangers.delete(socket)
   }
 
   add(socket: Socket): void {
@@ -36,7 +58,7 @@ export class Sockets {
     socket.once('close', () => {
       this.#closed = sum(this.#closed, trafficOf(socket))
       this.#open.delete(socket)
-      this.#handshakes.delete(socket)
+      this.#forget(socket)
     })
   }
 
@@ -47,8 +69,19 @@ export class Sockets {
     return performance.now() - startedAt
   }
 
-  destroyAll(): void {
-    for (const socket of this.#open) socket.destroy()
+  /** Gives the peers a moment to take what was sent last, and close their ends. */
+  async close(): Promise<void> {
+    for (const socket of this.#handshakes.keys()) socket.destroy()
+    const closed = Array.from(this.#open, (socket) => new Promise((resolve) => socket.once('close', resolve)))
+    const timer = setTimeout(() => {
+      for (const socket of this.#open) socket.destroy()
+    }, CLOSE_MS)
+    await Promise.all(closed)
+    clearTimeout(timer)
+  }
+
+  #forget(socket: Socket): void {
+    for (const sockets of [this.#handshakes, this.#callers, this.#strangers]) sockets.delete(socket)
   }
 
   #look(): void {

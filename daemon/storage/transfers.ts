@@ -48,7 +48,7 @@ export class Transfers {
   /** `write` fills the file, and tells the rest. */
   async spool(write: (path: string) => Promise<Pick<Spool, 'vector' | 'gapFloor'>>): Promise<Spool> {
     const path = join(this.directory, `${++this.#count}.diff`)
-    const discard = (): void => rmSync(path, { force: true })
+    const discard = (): void => tryToRemove(path)
     try {
       const { vector, gapFloor } = await write(path)
       const chunks = (start: number): AsyncIterable<Uint8Array> =>
@@ -94,13 +94,22 @@ export class Transfers {
       },
       discard: () => {
         if (!this.#staged.delete(stage)) return
-        const remove = (): void => rmSync(path, { force: true })
+        const remove = (): void => tryToRemove(path)
         appended.then(remove, remove)
         if (isMerging) this.merger.merged()
       },
     }
     this.#staged.add(stage)
     return stage
+  }
+}
+
+/** As on a card that has turned read-only, it may fail. The next start tries again. */
+function tryToRemove(path: string): void {
+  try {
+    rmSync(path, { force: true })
+  } catch (error) {
+    if (errorCode(error) === undefined) throw error
   }
 }
 

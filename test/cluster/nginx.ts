@@ -9,16 +9,17 @@ import { findProgram } from './programs.ts'
 
 export const NGINX = findProgram('nginx')
 
-/** A real nginx on loopback, with `locations` as all of its server's settings. */
-export async function startNginx(locations: string): Promise<{ url: string; stop(): Promise<void> }> {
+/** A real nginx on loopback, with `locations` as all of its server's settings. With `tls` it has a second port. */
+export async function startNginx(locations: string, tls?: { cert: string; key: string }) {
   const home = mkdtempSync(join(tmpdir(), 'coppice-nginx-'))
-  const port = await freePort()
+  const [port, tlsPort] = await Promise.all([freePort(), freePort()])
+  const secure = tls && `listen 127.0.0.1:${tlsPort} ssl; ssl_certificate ${tls.cert}; ssl_certificate_key ${tls.key};`
   const paths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((name) => `${name}_temp_path ${name};`)
   writeFileSync(
     join(home, 'nginx.conf'),
     `daemon off; master_process off; pid pid; error_log stderr; events {}
     http { access_log off; ${paths.join(' ')}
-      server { listen 127.0.0.1:${port}; location = /up { return 204; } ${locations} } }`,
+      server { listen 127.0.0.1:${port}; ${secure ?? ''} location = /up { return 204; } ${locations} } }`,
   )
   const child = spawn(NGINX ?? 'nginx', ['-p', home, '-c', 'nginx.conf'], { timeout: 300_000 })
   const closed = once(child, 'close')
@@ -30,6 +31,7 @@ export async function startNginx(locations: string): Promise<{ url: string; stop
   })
   return {
     url,
+    tlsPort,
     async stop() {
       child.kill('SIGKILL')
       await closed

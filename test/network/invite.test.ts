@@ -1,7 +1,10 @@
 import { expect, test } from 'vitest'
 import { formatInvite, parseInvite } from '#daemon/network/invite'
 
-const content = { clusterKey: 'ab'.repeat(32), addresses: ['gateway.lan:7420', '[2001:db8::1]:7420'] }
+const content = {
+  clusterKey: 'ab'.repeat(32),
+  addresses: ['gateway.lan:7420', '[2001:db8::1]:7420', 'wss://hub.example.com'],
+}
 const invite = formatInvite(content)
 
 test('an invite that is cut short, wherever, is called that', () => {

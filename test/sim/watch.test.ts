@@ -117,9 +117,9 @@ test('after collection, a missed delete gives a reset, and after a restore, the 
 })
 
 test.each([
-  ['diff', 0, ['new,-gone', 'ready']],
-  ['patch', 4096, ['new,-gone']],
-])('changes that arrive by %s are reported', async (_, patchBytes, events) => {
+  ['diff', 0],
+  ['patch', 4096],
+])('changes that arrive by %s are reported', async (_, patchBytes) => {
   const world = new World(1, { replica: { logRetentionMs: 1000, patchBytes } })
   const [source, node] = await world.grow(2)
   await world.finish(Promise.all([source!.put('same', 'v'), source!.put('gone', 'v')]))
@@ -132,7 +132,7 @@ test.each([
   await world.run(5000)
   world.heal()
   await world.settle()
-  expect([node!.status.diffs.merged, told(mirror)]).toEqual([1, events])
+  expect([node!.status.diffs.merged, told(mirror)]).toEqual([1, ['new,-gone', 'ready']])
 })
 
 test('a watcher that stops reading is dropped, holds up nobody, and resumes from its last event', async () => {

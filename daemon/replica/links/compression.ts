@@ -76,6 +76,6 @@ export class Inflater {
     }
     this.#history.add(inflated)
     // A short result is a view of zlib's whole buffer, which an entry in the log would keep alive.
-    return inflated.length < inflated.buffer.byteLength / 2 ? Buffer.from(inflated) : inflated
+    return inflated.length < inflated.buffer.byteLength / 2 ? Buffer.alloc(inflated.length, inflated) : inflated
   }
 }

@@ -148,6 +148,15 @@ export class Watches implements Crowd {
       if (entry) fingerprint = fingerprintAfter(fingerprint, entry)
       this.#publish(step, apart && index < steps.length - 1 ? { ...before, position, fingerprint } : this.#here)
     }
+    // A patch is a diff too, and watchers are promised this after each.
+    if (draft.patches.length > 0) this.#tellAll('ready')
+  }
+
+  #tellAll(type: 'ready' | 'idle'): void {
+    for (const { prefix, seen, watchers } of this.#topics.values()) {
+      const event = { type, id: this.identify(seen, this.bookmark(prefix)).id }
+      for (const watcher of watchers) watcher.send(event)
+    }
   }
 
   #publish(step: Step, at: Omit<Bookmark, 'view'>): void {
@@ -192,9 +201,6 @@ export class Watches implements Crowd {
     this.#keepAliveAt = clock.now() + KEEP_ALIVE_MS
     for (const watcher of this.#all) watcher.keepAlive()
     // A fresh id, so that the watcher of a quiet prefix does not fall behind the log's retention.
-    for (const { prefix, seen, watchers } of this.#topics.values()) {
-      const event = { type: 'idle', id: this.identify(seen, this.bookmark(prefix)).id } as const
-      for (const watcher of watchers) watcher.send(event)
-    }
+    this.#tellAll('idle')
   }
 }
