@@ -9,7 +9,7 @@ const LOST_SIZE = 30
 /** A silent target is tried again after a quarter of the time that it has been silent, within these bounds. */
 const RETRY_MS = { least: 500, isolated: 5000, seed: 15_000, lost: 120_000, costly: 900_000 }
 /** A seed that proved to be in our own tree is asked again this rarely, as each probe costs a handshake. */
-const RECHECK_MS = { free: 300_000, costly: 86_400_000 }
+const RECHECK_MS = { free: 300_000, costly: 6 * 3_600_000 }
 
 /** How urgently a node needs a target: it is alone, or has company, or needs nothing that it would have to pay for. */
 export type Need = 'isolated' | 'usual' | 'costly'

@@ -222,6 +222,7 @@ export class Feed {
   /** What to send for an entry of our log. Nothing, if the cursor has to wait at it. */
   #prepare(logged: Entry, frame: Entry[], now: number): Entry | 'skip' | undefined {
     if (coversEntry(this.#sent, logged) || coversEntry(this.progress.confirmed, logged)) return 'skip'
+    if (logged.kind === 'patch' && coversEntry(this.#peerVector().join(this.#gap), logged)) return 'skip'
     const entry = this.#cross(logged, frame, now)
     if (entry === 'skip' || entry?.kind !== 'patch' || this.carrier.isCurrent) return entry
     this.#unsendable.join(entry.covers)

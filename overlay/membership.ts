@@ -35,6 +35,8 @@ export interface TreeView {
   isBranch(peer: PeerId): boolean
   /** Whether a diff is on its way to or from `peer`. */
   isBusy(peer: PeerId): boolean
+  /** Whether a cloudlet has its way to a full node, and so needs no peer beyond its site. */
+  isServed(): boolean
 }
 
 /**
@@ -61,7 +63,8 @@ export class Membership {
   #shuffleGapMs = SHUFFLE_MS.first
   #root: PeerId | undefined
   /** Whether a metered node has yet to see that it reaches another site. */
-  #isSearching: boolean
+  #isUnsure: boolean
+  #wasServed = false
 
   constructor(
     private readonly self: Member,
@@ -71,7 +74,7 @@ export class Membership {
     private readonly isLinked: (id: string) => boolean,
     private readonly site: Site,
   ) {
-    this.#isSearching = self.metered === true
+    this.#isUnsure = self.metered === true
     this.book = new AddressBook(random, self.scope, isLinked)
     this.proximity = new Proximity(random)
     this.#active = new ActiveView(self, site, (peer) => tree.isBusy(peer))
@@ -92,6 +95,14 @@ export class Membership {
   }
 
   tick(now: number): MembershipEffect[] {
+    const isServed = this.tree.isServed()
+    if (this.#wasServed && !isServed && this.self.metered) {
+      // Its peers may be on its own site after all, and all that it has now.
+      this.#isUnsure = true
+      this.#attempts = this.#refillAt = 0
+      this.book.retryAll(now)
+    }
+    this.#wasServed = isServed
     return [...this.#shrink(), ...this.#refill(now), ...this.#probe(now), ...this.#shuffle(now), ...this.#measure(now)]
   }
 
@@ -130,7 +141,7 @@ export class Membership {
     })
     this.book.remove(member.id)
     this.#joined = true
-    if (isCostly && !called) this.#isSearching &&= this.#leadsNowhere(member)
+    if (isCostly && !called) this.#isUnsure &&= this.#leadsNowhere(member)
     const walks =
       called && intent === 'join' && !isGuest(member) && !isCostly ? sample(this.random, others, JOIN_WALKS) : []
     return [
@@ -151,7 +162,7 @@ export class Membership {
         : this.#active.size > 0 || this.self.scope !== undefined
       const isCostly = this.site.isCostly(welcome.member)
       this.book.answered(target, welcome.member, settled, isCostly, now)
-      if (isCostly && settled) this.#isSearching &&= this.#leadsNowhere(welcome.member)
+      if (isCostly && settled) this.#isUnsure &&= this.#leadsNowhere(welcome.member)
       if (wasMeasuring && !welcome.accepted && rttMs !== undefined && isNearer(rttMs, this.#active.rttToBeat)) {
         return this.#dial(target, 'near', now).map((dial) => ({ ...dial, rttMs: Math.round(rttMs) }))
       }
@@ -247,11 +258,20 @@ export class Membership {
     return this.#active.members.filter((member) => !this.site.isCostly(member))
   }
 
+  get #isSearching(): boolean {
+    return this.#isUnsure && !this.tree.isServed()
+  }
+
+  /** Whether to pay for a dial. A node that is not metered itself does so only when it is all alone. */
+  get #mayPay(): boolean {
+    return this.#isSearching || (this.#active.size === 0 && !this.tree.isServed())
+  }
+
   #search(now: number): void {
-    if (!this.self.metered || this.#isSearching) return
-    this.#isSearching = true
+    if (!this.self.metered || this.#isUnsure) return
+    this.#isUnsure = true
     this.#attempts = 0
-    this.book.hasten(() => true, now)
+    if (this.#isSearching) this.book.hasten(() => true, now)
   }
 
   /** Another metered node may be as cut off as we are, and one of another scope is no part of our tree. */
@@ -264,7 +284,7 @@ export class Membership {
 
   #needOf(target: Target): Need {
     const isCostly = this.site.isCostly(target)
-    if (isCostly && this.self.metered && !this.#isSearching) return 'costly'
+    if (isCostly && (this.self.metered || this.tree.isServed()) && !this.#mayPay) return 'costly'
     return this.#active.size === 0 ? 'isolated' : 'usual'
   }
 
@@ -273,7 +293,7 @@ export class Membership {
     const all = this.book.passive.filter((contact) => !this.#isDialling(contact))
     const free = all.filter((contact) => !this.site.isCostly(contact))
     if (free.length > 0 && !this.#isSearching) return free
-    if (isAnyPending || (this.#active.size > 0 && !this.#isSearching)) return free
+    if (isAnyPending || !this.#mayPay) return free
     const unmetered = all.filter((contact) => !contact.metered && !free.includes(contact))
     return unmetered.length > 0 ? unmetered : all
   }
@@ -328,7 +348,7 @@ export class Membership {
 
   #priority(target: Target): Intent {
     if (!this.#joined && this.#dials.size === 0) return 'join'
-    if (this.site.isCostly(target)) return this.#isSearching || this.#active.size === 0 ? 'high' : 'probe'
+    if (this.site.isCostly(target)) return this.#mayPay ? 'high' : 'probe'
     if (this.#active.size < FEW) return 'high'
     return this.#active.hasRoom ? 'low' : 'probe'
   }

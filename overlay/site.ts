@@ -23,6 +23,10 @@ export class Site {
     return isNews
   }
 
+  has(peer: PeerId): boolean {
+    return this.#peers.has(peer)
+  }
+
   isCostly({ peer, addresses, metered }: Pick<Contact, 'peer' | 'addresses' | 'metered'>): boolean {
     if (!this.self.metered && !metered) return false
     if (peer !== undefined && this.#peers.has(peer)) return false

@@ -2,7 +2,7 @@ import { Refusal } from '#crdt/errors'
 import { holdsAll, isSameScope, type Scope } from '#crdt/scope'
 import { givenUpIn, type Rejoin } from '#overlay/rejoins'
 import type { RejoinStep, Rewrite } from './formats/rewrite.ts'
-import { unfinishedFork } from './links/inbox.ts'
+import { KEPT, unfinishedFork } from './links/inbox.ts'
 import type { Link } from './links/link.ts'
 import type { Cloudlet } from './mesh/cloudlet.ts'
 import { type Environment, sleep } from './ports/environment.ts'
@@ -13,7 +13,7 @@ const PAUSE_MS = 2000
 const FOLLOW_MS = 500
 /** An uplink closes the group's links before it agrees to a rejoin, so its answer takes a new one. */
 const AGREE_MS = 15_000
-/** A fork that has begun is given up when it has brought nothing for this long. */
+/** A fork that has begun is given up after this long without progress, if it keeps the node from its group. */
 const FORK_MS = 60_000
 const LOGGED_ORIGINS = 32
 
@@ -158,13 +158,21 @@ export class Host {
   }
 
   async #finishFork(scope: Scope, timeoutMs: number): Promise<void> {
-    const { mesh, store } = this.replica
-    const isDone = (): boolean => holdsAll(store.scope, scope)
+    const { mesh, store, options } = this.replica
+    const hasGroup = options.contacts.some((contact) => isSameScope(contact.scope, store.scope))
+    // A rejoin of the group comes first.
+    const isOver = (): boolean => {
+      const uplink = mesh.cloudlet?.uplink
+      return (
+        holdsAll(store.scope, scope) ||
+        (uplink !== undefined && !mesh.rejoining.trusts(uplink) && !mesh.diffReceiver.isBusy)
+      )
+    }
     // Once the diff is on its way, it may take as long as it needs.
-    const isUnderWay = (): boolean => this.env.clock.now() - mesh.diffReceiver.activeAt < FORK_MS
+    const isUnderWay = (): boolean => this.env.clock.now() - mesh.diffReceiver.activeAt < (hasGroup ? FORK_MS : KEPT.ms)
     try {
-      do await mesh.waiters.until(isDone, timeoutMs)
-      while (!isDone() && isUnderWay() && !this.#stopped)
+      do await mesh.waiters.until(isOver, timeoutMs)
+      while (!isOver() && isUnderWay() && !this.#stopped)
     } finally {
       await this.#replace({})
     }

@@ -82,7 +82,7 @@ export class Replica {
       refused: (refusal) => this.warnings.refused(refusal),
     })
     this.writer = new Writer(env, this.committer)
-    this.stamper = new Stamper(this.store, this.writer, options.tombstoneRetentionMs)
+    this.stamper = new Stamper(this.store, this.writer, options)
     this.sessions = new Sessions(env.clock, this.store, this.stamper, this.writer.documents)
     this.watches = new Watches(
       { clock: env.clock, store: this.store, sessions: this.sessions, stamper: this.stamper, scope: this.self.scope },

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest'
 import { Vector } from '#crdt/vector'
 import { FIRST_CHECKPOINT } from '#daemon/replica/formats/checkpoint'
+import { KEPT } from '#daemon/replica/links/inbox'
 import { long } from '../length.ts'
 import type { SimNode } from './node.ts'
 import { World } from './world.ts'
@@ -50,14 +51,14 @@ test('the log keeps to its size, even while a frozen peer still needs it', async
   expect(frozen!.status.diffs.merged).toBe(1)
 })
 
-test('a fleet that reconnects after a bulk import is served two diffs at a time', async () => {
+test('a fleet that reconnects after a bulk import is served a few diffs at a time', async () => {
   const world = new World(1, SHORT)
   const [hub] = await world.grow(1)
   const fleet = await world.grow(15, { addresses: [] })
   for (const node of fleet) node.crash()
   await fill(world, hub!, 2000)
   await world.run(3000)
-  world.network.bytesPerMs = 50
+  world.network.bytesPerMs = 10
   for (const node of fleet) node.start()
   let most = { serving: 0, waiting: 0 }
   await world.until('all have it', () => {
@@ -65,7 +66,7 @@ test('a fleet that reconnects after a bulk import is served two diffs at a time'
     most = { serving: Math.max(most.serving, serving), waiting: Math.max(most.waiting, waiting) }
     return world.isConverged()
   })
-  expect(most.serving).toBe(2)
+  expect(most.serving).toBe(KEPT.count)
   expect(most.waiting).toBeGreaterThan(5)
   expect(hub!.status.diffs.sent).toBe(15)
 })

@@ -95,6 +95,43 @@ test.each([{}, { scope: ['a'] }])(
   },
 )
 
+test('metered cloudlets at different sites keep to their own uplinks, and turn to each other only without', async () => {
+  const world = new World(1)
+  const [hub] = (await world.grow(1)) as [SimNode]
+  const vans = Array.from({ length: 4 }, () => world.add({ metered: true, scope: ['a'] }))
+  const relations = () => vans.map(({ status }) => status.neighbours.map(({ relation }) => relation).join())
+  await world.run(60_000)
+  expect(relations()).toEqual(vans.map(() => 'uplink'))
+  world.partition([hub])
+  void vans[0]!.put('a/k', 'v')
+  expect(await world.until('another has it', () => vans.slice(1).some((van) => van.get('a/k')))).toBeLessThan(15_000)
+  world.heal()
+  await world.run(200_000)
+  expect([relations(), hub.get('a/k')?.value]).toEqual([vans.map(() => 'uplink'), 'v'])
+})
+
+test('a metered cloudlet with an uplink all but stops dialling a dead seed, and peers that it cannot reach', async () => {
+  const world = new World(1)
+  const [seed, hub] = (await world.grow(2)) as [SimNode, SimNode]
+  const vans = Array.from({ length: 3 }, () =>
+    world.add({ metered: true, scope: ['a'], seeds: [seed.address, hub.address] }),
+  )
+  world.network.isCut = (...ends) => ends.every((end) => vans.includes(end as SimNode))
+  seed.crash()
+  await world.run(3_600_000)
+  for (const van of vans) van.dials = 0
+  await world.run(600_000)
+  expect(Math.max(...vans.map(({ dials }) => dials))).toBeLessThanOrEqual(3)
+})
+
+test('a link counts as local at both ends if either has found the other', async () => {
+  const world = new World(1)
+  const pair = [world.add({ metered: true }), world.add({ metered: true })] as const
+  pair[0].replica.mesh.neighbourhood.foundOnSite(pair[1].replica.self.peer, undefined)
+  await world.run(60_000)
+  expect([world.network.dials, ...pair.map(({ status }) => status.neighbours[0]?.metered)]).toEqual([1, false, false])
+})
+
 test('a site that was cut off gives the root back', async () => {
   const { world, hubs, site } = await fleet({}, 3)
   world.partition(site)

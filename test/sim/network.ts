@@ -24,6 +24,7 @@ export interface Machine {
   /** Set when it died without its sockets closing, as after a power cut. */
   vanished?: boolean
   sentBytes: number
+  dials: number
 }
 
 export class SimNetwork {
@@ -64,6 +65,7 @@ export class SimNetwork {
 
   #dial(from: Machine, process: Process, addresses: readonly string[]): Promise<Connection> {
     this.dials++
+    from.dials++
     const to = addresses.map((address) => this.addresses.get(address)).find((host) => host)
     const rttMs = to ? 2 * this.delayMs(from, to) : 0
     const silent = () => !to || to.vanished || to.process?.isFrozen || this.isCut(from, to) || this.isCut(to, from)

@@ -33,6 +33,7 @@ export class SimNode implements Machine {
   onConnection: Machine['onConnection']
   vanished = false
   sentBytes = 0
+  dials = 0
   line: Line | undefined
   disk = new Disk()
   /** What the checker has seen this node apply. */

@@ -1,6 +1,7 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { KEPT } from '#daemon/replica/links/inbox'
 import { Link } from '#daemon/replica/links/link'
+import { long } from '../length.ts'
 import { ignoreRefusal } from './fleet.ts'
 import { cut, every, fill, MEGABIT, noise, SHORT, staged } from './lines.ts'
 import type { SimNode } from './node.ts'
@@ -51,6 +52,32 @@ describe('a diff', () => {
     every(world, 3000, () => cut(device))
     await world.until('it has all', () => device.get('a/999'))
     expect(overData()).toBeLessThan(1.2)
+  })
+
+  test('stays with its sender through outages', async () => {
+    const { world, device, overData } = await joining(4, { scope: ['a'] })
+    while (!device.get('a/999')) {
+      cut(device)
+      world.partition([device])
+      await world.run(6000)
+      world.heal()
+      await world.run(world.dice.between(1000, 9000))
+    }
+    expect(overData()).toBeLessThan(1.3)
+  })
+
+  long('reaches each of a crowd whose links keep breaking', async () => {
+    const world = new World(1, SHORT)
+    const [hub] = (await world.grow(1)) as [SimNode]
+    const dataBytes = await fill(world, hub, 600)
+    await world.run(5000)
+    const crowd = Array.from({ length: 3 * KEPT.count }, () => world.add({ addresses: [], scope: ['a'] }))
+    for (const device of crowd) {
+      device.line = MEGABIT
+      every(world, world.dice.between(2000, 4000), () => cut(device))
+    }
+    await world.until('all have it', () => crowd.every((device) => device.get('a/599')))
+    expect(hub.sentBytes / dataBytes / crowd.length).toBeLessThan(1.3)
   })
 
   test('starts again with another node if its sender is gone', async () => {
@@ -110,11 +137,74 @@ test('a fork goes on across breaks, and by itself after a restart', async () => 
   void device.host.setScope(['a', 'b'], 2000).catch(ignoreRefusal)
   await world.until('half has come', () => staged(device) > 500_000)
   restart(device)
+  world.partition([device])
+  await world.run(70_000)
+  world.heal()
   await world.finish(device.host.setScope(['a', 'b'], 2000))
   expect((world.network.sentBytes - before) / dataBytes).toBeLessThan(1.15)
   for (const stop of stops) stop()
   await world.settle()
   expect(device.replica.self.scope).toEqual(['a', 'b'])
+})
+
+test("a fork that was broken off gives way to its group's rejoin", async () => {
+  const world = new World(1)
+  const [lost] = (await world.grow(1)) as [SimNode]
+  const group = await world.grow(2, { scope: ['a'] })
+  await fill(world, lost, 1000, 'b/')
+  await world.run(5000)
+  const [first, away] = group.sort((node) => (node.replica.mesh.cloudlet!.carries ? -1 : 1)) as [SimNode, SimNode]
+  world.network.isCut = (...ends) => ends.includes(first) && ends.includes(lost)
+  await world.finish(away.put('a/k', 'old'))
+  await world.until('the group has it', () => first.get('a/k'))
+  away.line = MEGABIT
+  void away.host.setScope(['a', 'b'], 2000).catch(ignoreRefusal)
+  await world.until('a part has come', () => staged(away) > 200_000)
+  const { parcels } = away.disk.clone()
+  for (const node of [away, lost]) node.crash()
+  away.disk.parcels = parcels
+  const fresh = world.add({ seeds: [first.address] })
+  await world.until('it is blocked', () => first.status.uplink!.blockedBy.length > 0)
+  await world.finish(first.host.rejoin(5000))
+  await world.until('it is delivered', () => fresh.get('a/k'))
+  await world.finish(first.write({ op: 'delete', key: 'a/k' }))
+  world.heal()
+  lost.start()
+  await world.run(60_000)
+  away.start()
+  await world.run(200_000)
+  expect(world.up.map((node) => node.get('a/k'))).toEqual(world.up.map(() => undefined))
+})
+
+test('a peer of format 1 that has all of a patch, partly from us, is sent what follows it', async () => {
+  const isCurrent = vi.spyOn(Link.prototype, 'isCurrent', 'get').mockImplementation(function (this: Link) {
+    return this.member.name !== 'n2'
+  })
+  onTestFinished(() => isCurrent.mockRestore())
+  const world = new World(1)
+  const seeds = [0, 1, 2, 3, 4].map((index) => `n${index}:7420`)
+  const [hub, writer, old, forgetful, carrier] = [{}, {}, {}, { logRetentionMs: 1000 }, {}].map((options) =>
+    world.add({ seeds, ...options }),
+  )
+  const meet = async (...pair: unknown[]) => {
+    world.network.isCut = (...ends) => !ends.every((end) => pair.includes(end))
+    await world.run(40_000)
+    world.network.isCut = () => true
+    await world.run(20_000)
+  }
+  world.network.isCut = () => true
+  await world.finish(Promise.all([writer!.put('x', 'v'), old!.put('y', 'v')]))
+  for (const pair of [
+    [writer, hub],
+    [old, forgetful],
+    [forgetful, writer],
+    [forgetful, carrier],
+    [carrier, hub],
+  ])
+    await meet(...pair)
+  await world.finish(hub!.put('later', 'v'))
+  await meet(hub, old)
+  expect(old!.get('later')?.value).toBe('v')
 })
 
 describe('a large operation', () => {

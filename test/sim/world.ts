@@ -17,6 +17,19 @@ export interface WorldOptions {
   readonly maxEvents?: number
 }
 
+function linkedParts(nodes: readonly SimNode[]): SimNode[][] {
+  const rest = new Set(nodes)
+  return nodes.flatMap((first) => {
+    const part = rest.delete(first) ? [first] : []
+    for (const { replica } of part) {
+      part.push(
+        ...nodes.filter((node) => replica.mesh.neighbourhood.links.has(node.replica.self.peer) && rest.delete(node)),
+      )
+    }
+    return part.length > 0 ? [part] : []
+  })
+}
+
 /** A cluster in virtual time. The same seed and the same steps give the same run. */
 export class World {
   readonly scheduler: Scheduler
@@ -120,7 +133,8 @@ export class World {
 
   /**
    * Whether each scope's nodes form one tree, and each group of cloudlets has one eager uplink if there is a
-   * full node. Cloudlets that all only dial out cannot meet, so each is a group by itself.
+   * full node. Cloudlets that all only dial out cannot meet, so each is a group by itself. Metered ones may
+   * keep apart.
    */
   isOneTree(nodes = this.up): boolean {
     const scopeOf = (node: SimNode) => String(node.replica.self.scope)
@@ -129,7 +143,9 @@ export class World {
       .flatMap((group) =>
         group[0]!.replica.self.scope && group.every(({ options }) => options.addresses?.length === 0)
           ? group.map((node) => [node])
-          : [group],
+          : group[0]!.replica.self.scope && group.some(({ options }) => options.metered)
+            ? linkedParts(group)
+            : [group],
       )
     const hasFull = nodes.some(({ replica }) => !replica.self.scope)
     return groups.every((group) => {

@@ -4,8 +4,11 @@ import { type Label, label, readLabel } from '../formats/label.ts'
 import type { Environment } from '../ports/environment.ts'
 import type { Stage, Storage } from '../ports/storage.ts'
 
-/** What either end keeps of transfers that have broken off: how many, and for how long after their last byte. */
-export const KEPT = { count: 8, ms: 30 * 60_000 }
+/**
+ * What either end keeps of transfers that have broken off: how many, and for how long after their last byte. While all
+ * have moved lately, a new diff waits. To push one out would make a crowd on bad links start again for ever.
+ */
+export const KEPT = { count: 8, ms: 30 * 60_000, latelyMs: 60_000 }
 /** Below this, a disk has better uses for its room. */
 const SPARE_BYTES = 8 * 2 ** 20
 
@@ -39,6 +42,10 @@ export class Inbox {
 
   get parcels(): Parcel[] {
     return [...this.#parcels.values()]
+  }
+
+  hasRoomForDiff(now: number): boolean {
+    return this.parcels.filter(({ diff, activeAt }) => diff && now - activeAt < KEPT.latelyMs).length < KEPT.count
   }
 
   find(id: string): Parcel | undefined {

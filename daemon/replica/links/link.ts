@@ -151,7 +151,6 @@ export class Link implements Carrier {
   /** The peer has proved to be on our own site, where bytes are free. */
   moveOnSite(now: number): void {
     if (!this.#isMetered) return
-    this.#count()
     this.#isMetered = false
     this.#hasMovedOnSite = true
     this.liveness.setQuiet(false, now)

@@ -25,6 +25,8 @@ export interface LinkListener {
   admits(member: Member): boolean
   /** Whether a diff is on its way over `link`. */
   isBusy(link: Link): boolean
+  /** Whether a cloudlet has its way to a full node, and so needs no peer beyond its site. */
+  isServed(): boolean
   /** Makes the link for a connection that has been accepted. */
   create(greeted: AnyGreeted): Link
   /** What it sends now arrives before our vector does, and so before any feed can start. */
@@ -67,6 +69,7 @@ export class Neighbourhood {
     const view = {
       settledRoot: (now: number) => tree.settledRoot(now),
       isBranch: (peer: PeerId) => tree.isBranch(peer),
+      isServed: () => listener.isServed(),
       isBusy: (peer: PeerId) => this.isBusy(this.links.get(peer)),
     }
     this.membership = new Membership(self, view, random, isLinked, this.site)

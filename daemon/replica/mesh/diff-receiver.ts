@@ -17,7 +17,7 @@ const STALL_MS = 50_000
 /** After our disk refused a diff. Fetching it again at once would only burn a metered link. */
 const RETRY_MS = { least: 2000, most: 300_000 }
 /** How long to look for the node that we have part of a diff from, before we start again with another. */
-const SEEK_MS = 5000
+const SEEK = { ms: 5000, tries: 8 }
 
 export interface DiffProgress {
   readonly from: string
@@ -62,8 +62,8 @@ export class DiffReceiver {
   readonly #offers = new Set<Link>()
   #transfer: Transfer | undefined
   #detour: Detour | undefined
-  /** When we began to look for each parcel's sender. */
-  readonly #sought = new WeakMap<Parcel, number>()
+  /** Our search for each parcel's sender. It starts again with each link that shows the network to be up. */
+  readonly #sought = new WeakMap<Parcel, { readonly beside: Link; readonly since: number; readonly tries: number }>()
   #retryAt = 0
   #retryMs = RETRY_MS.least
 
@@ -139,7 +139,7 @@ export class DiffReceiver {
       if (hasStalled && [...this.#offers].some((other) => other !== current)) current.channel.close('stalled in a diff')
       return
     }
-    if (this.#resume(now) || !link || this.#isSeeking(link, now)) return
+    if (this.#resume(now) || !link || this.#isSeeking(link, now) || !this.context.inbox.hasRoomForDiff(now)) return
     const others = (): Link[] => this.policy.sources().filter((other) => this.#mayHelp(other))
     this.#detour ??= new Detour(link, others(), this.context.store.vector, now)
     if (!this.#detour.isOver(this.#offers, now)) return
@@ -181,10 +181,14 @@ export class DiffReceiver {
       ({ diff }) => diff?.from.addresses[0] && isSameScope(diff.from.scope, offering.member.scope),
     )
     if (!parcel?.diff || offering.relation === 'downlink') return false
-    if (!this.#sought.has(parcel)) this.policy.seek(parcel.diff.from)
-    const since = this.#sought.get(parcel) ?? now
-    this.#sought.set(parcel, since)
-    if (now - since < SEEK_MS + 2 * offering.channel.connection.handshakeMs) return true
+    let search = this.#sought.get(parcel)
+    if (!search?.beside.channel.isOpen) {
+      search = { beside: offering, since: now, tries: (search?.tries ?? 0) + 1 }
+      this.#sought.set(parcel, search)
+      this.policy.seek(parcel.diff.from)
+    }
+    const hasTime = now - search.since < SEEK.ms + 2 * offering.channel.connection.handshakeMs
+    if (hasTime && search.tries <= SEEK.tries) return true
     this.context.inbox.discard(parcel)
     return false
   }

@@ -8,8 +8,8 @@ import type { Link, LinkContext } from '../links/link.ts'
 import type { Waiters } from '../ports/waiters.ts'
 import type { Outbox, Outgoing } from './outbox.ts'
 
-/** Each diff costs a scan of the store and a file of its size, so a fleet that reconnects takes turns. */
-const MAX_DIFFS = 2
+/** Each diff costs a scan of the store, so a fleet that reconnects takes turns. */
+const MAX_MAKING = 2
 /** A peer that takes nothing for this long, beyond what its link may need, loses its turn and its link. */
 const STALL_MS = 50_000
 /** After a diff could not be made, the next attempt waits this long. */
@@ -26,6 +26,7 @@ export class DiffSender {
   readonly #waiting = new Map<Link, Request>()
   /** The links being served, each with what wakes its loop. */
   readonly #serving = new Map<Link, () => void>()
+  #making = 0
   #retryAt = 0
   #isStopped = false
 
@@ -98,8 +99,10 @@ export class DiffSender {
       if (now - (window.waitingSince ?? now) > STALL_MS + liveness.patienceMs) channel.close('stalled in a diff')
     }
     for (const [link, request] of this.#waiting) {
-      if (this.#serving.size >= MAX_DIFFS || now < this.#retryAt) break
       if (!link.progress.known || this.#serving.has(link)) continue
+      const mayMake = (): boolean =>
+        this.#making < MAX_MAKING && now >= this.#retryAt && this.outbox.makeRoom(link, this.#making, now)
+      if ('want' in request && !mayMake()) continue
       this.#waiting.delete(link)
       void this.#serve(link, request)
     }
@@ -130,9 +133,14 @@ export class DiffSender {
 
   async #make(link: Link, want: Want): Promise<Outgoing> {
     const { env, committer } = this.context
-    // Such a peer may need a diff in place of a patch that no checkpoint has saved yet.
-    if (!link.isCurrent) await committer.checkpointer.save()
-    return this.outbox.add(link, want, await env.storage.cells.spool(want))
+    this.#making++
+    try {
+      // Such a peer may need a diff in place of a patch that no checkpoint has saved yet.
+      if (!link.isCurrent) await committer.checkpointer.save()
+      return this.outbox.add(link, want, await env.storage.cells.spool(want))
+    } finally {
+      this.#making--
+    }
   }
 
   async #use(outgoing: Outgoing, link: Link, offset: number): Promise<void> {

@@ -178,11 +178,16 @@ export class Mesh implements LinkListener {
     this.waiters.check()
     this.health.check(hasPeers, now)
     const uplink = this.forkTo && !holdsAll(store.scope, this.forkTo) && this.cloudlet?.uplink
-    if (uplink) this.diffReceiver.fork(uplink, { kind: 'fork', scope: this.forkTo, gapFloor: store.gapFloor }, now)
+    if (!uplink || !this.rejoining.trusts(uplink)) return
+    this.diffReceiver.fork(uplink, { kind: 'fork', scope: this.forkTo, gapFloor: store.gapFloor }, now)
   }
 
   admits(member: Member): boolean {
     return this.rejoining.admits(member)
+  }
+
+  isServed(): boolean {
+    return this.thrift.isServed
   }
 
   isBusy(link: Link): boolean {
@@ -192,8 +197,16 @@ export class Mesh implements LinkListener {
   create({ channel, greeting, waitedMs }: AnyGreeted): Link {
     const { member } = greeting
     const dialRttMs = greeting.kind === 'welcome' ? waitedMs : undefined
-    const isMetered = this.neighbourhood.site.isCostly({ ...member, addresses: [] })
-    return new Link(this.context, channel, member, this.#crossingTo(member), dialRttMs, isMetered)
+    const link = new Link(
+      this.context,
+      channel,
+      member,
+      this.#crossingTo(member),
+      dialRttMs,
+      !!(this.self.metered || member.metered),
+    )
+    if (this.neighbourhood.site.has(member.peer)) link.moveOnSite(link.openedAt)
+    return link
   }
 
   opening(link: Link): void {

@@ -6,6 +6,10 @@ import type { Environment } from '../ports/environment.ts'
 import type { Spool } from '../ports/storage.ts'
 import type { Leases } from './leases.ts'
 
+/** Beyond this many diffs, the disk must have several times the largest of them free. */
+const ALWAYS = 2
+const SPARE_FACTOR = 4
+
 export interface Outgoing {
   readonly id: string
   /** The node that it is for. */
@@ -27,10 +31,16 @@ export class Outbox {
     private readonly links: () => Link[],
   ) {}
 
+  /** Says whether a diff for `link` may be made, beside those that are `making`. It gives up what has long lain idle. */
+  makeRoom({ member }: Link, making: number, now: number): boolean {
+    for (const old of this.#idle) if (old.to === member.id) this.discard(old)
+    const stalest = this.#idle.at(-1)
+    if (!this.#hasRoom(making) && stalest && now - stalest.activeAt > KEPT.latelyMs) this.discard(stalest)
+    return this.#hasRoom(making)
+  }
+
   add({ member }: Link, want: Want, spool: Spool): Outgoing {
     const now = this.env.clock.now()
-    for (const old of this.#idle) if (old.to === member.id) this.discard(old)
-    for (const old of this.#idle.slice(KEPT.count - 1)) this.discard(old)
     const outgoing = { id: this.env.newId(), to: member.id, want, spool, activeAt: now, users: 0 }
     this.#kept.add(outgoing)
     this.leases.grant(outgoing, member.id, spool.vector, spool.size, now)
@@ -63,6 +73,13 @@ export class Outbox {
 
   stop(): void {
     for (const outgoing of this.#idle) this.discard(outgoing)
+  }
+
+  #hasRoom(making: number): boolean {
+    const count = this.#kept.size + making
+    if (count < ALWAYS || count >= KEPT.count) return count < ALWAYS
+    const largest = Math.max(0, ...Array.from(this.#kept, ({ spool }) => spool.size))
+    return (this.env.storage.space?.measure().freeBytes ?? Number.POSITIVE_INFINITY) > SPARE_FACTOR * largest
   }
 
   /** The latest first. */

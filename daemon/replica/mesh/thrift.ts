@@ -7,7 +7,7 @@ import type { Cloudlet } from './cloudlet.ts'
 /** A link has to be spare for this long, so that a tree in flux closes none. */
 const SPARE_MS = 10_000
 
-/** On a metered node, closes the metered links that nobody needs, so that what a site shares crosses once. */
+/** Closes the metered links that nobody needs, so that what a site shares crosses once. */
 export class Thrift {
   /** While set, the node needs an uplink of its own. */
   needsUplink = false
@@ -20,10 +20,13 @@ export class Thrift {
     private readonly cloudlet: Cloudlet | undefined,
   ) {}
 
+  get isServed(): boolean {
+    return this.#hasUplink || this.#isCarried
+  }
+
   tick(now: number): void {
-    if (!this.self.metered) return
     const { links, uplinks, membership } = this.neighbourhood
-    if (uplinks) uplinks.isResting = this.#isCarried
+    if (uplinks && this.self.metered) uplinks.isResting = this.#isCarried && !this.needsUplink
     for (const link of links.values()) {
       if (!link.isMetered || !this.#isSpare(link) || this.neighbourhood.isBusy(link)) {
         this.#spareSince.delete(link)
@@ -37,12 +40,21 @@ export class Thrift {
     }
   }
 
-  get #isCarried(): boolean {
-    return !this.needsUplink && this.cloudlet?.isCarried === true
+  get #hasUplink(): boolean {
+    return (this.neighbourhood.uplinks?.active.size ?? 0) > 0
   }
 
-  #isSpare({ relation, member: { peer } }: Link): boolean {
-    if (relation !== 'peer') return relation === 'uplink' && this.#isCarried
+  /** To be carried over a metered link would only have somebody pay twice. */
+  get #isCarried(): boolean {
+    if (!this.cloudlet?.isCarried) return false
+    return ![...this.neighbourhood.links.values()].some(({ relation, isMetered }) => relation === 'peer' && isMetered)
+  }
+
+  #isSpare({ relation, weDialled, member: { peer } }: Link): boolean {
+    if (relation !== 'peer') return relation === 'uplink' && this.neighbourhood.uplinks?.isResting === true
+    // The cloudlet that called did so for want of an uplink, and only it knows when that is over.
+    if (this.self.scope) return weDialled && this.#hasUplink
+    if (!this.self.metered) return false
     if (peer !== this.tree.parent) return !this.tree.isBranch(peer)
     // Of the nodes of a site that each have their own way to the root, one keeps it.
     return [...this.neighbourhood.links.values()].some(

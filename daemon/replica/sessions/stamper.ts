@@ -39,7 +39,7 @@ export class Stamper {
   constructor(
     private readonly store: Store,
     private readonly writer: Writer,
-    private readonly tombstoneRetentionMs: number,
+    private readonly settings: { readonly tombstoneRetentionMs: number; readonly metered?: boolean | undefined },
   ) {}
 
   committed(draft: Draft | undefined): void {
@@ -53,7 +53,9 @@ export class Stamper {
     if (!isBroker || this.#stamping || now < this.#nextAt) return
     this.#news ??= unstamped(this.store.stamps, this.store.vector)
     this.#newsSince = this.#news.size > 0 ? (this.#newsSince ?? now) : undefined
-    const waitMs = this.#news.size > FEW.writers ? 0 : Math.min(FEW.waitMs, this.tombstoneRetentionMs * FEW.share)
+    // A metered cloudlet's stamps would cross its uplink, and local ones serve its sessions as well.
+    const isUrgent = this.#news.size > FEW.writers && !(this.store.scope && this.settings.metered)
+    const waitMs = isUrgent ? 0 : Math.min(FEW.waitMs, this.settings.tombstoneRetentionMs * FEW.share)
     if (this.#newsSince === undefined || now - this.#newsSince < waitMs) return
     if (this.store.scope && !this.#isNeglected(this.#news, now)) return
     this.#nextAt = now + STAMP_GAP_MS
