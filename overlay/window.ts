@@ -82,8 +82,10 @@ export class Window {
     const bytesPerMs = (this.#acknowledged - mark.acknowledged) / Math.max(1, now - mark.since)
     const spareMs = Math.max(rttMs, QUEUE_MS)
     const fitting = bytesPerMs * (rttMs + heldMs + spareMs)
-    // A low rate without a queue only shows that there was little to send.
-    const size = this.queueMs > spareMs ? Math.max(fitting, this.#size / 2) : Math.max(fitting, this.#size)
+    // A low rate without a queue only shows that there was little to send, or that the window was too small.
+    const isEmpty = this.queueMs < spareMs / 8
+    const size =
+      this.queueMs > spareMs ? Math.max(fitting, this.#size / 2) : Math.max(fitting * (isEmpty ? 3 : 1), this.#size)
     const most = Math.min(WINDOW_BYTES.most, NEAR.mostBytes * Math.max(1, rttMs / NEAR.rttMs))
     // Unmarked bytes alone must never fill the window, or no ack would come to open it.
     this.#size = Math.round(Math.max(WINDOW_BYTES.least, 2 * this.#unmarked, Math.min(most, size, 2 * this.#size)))

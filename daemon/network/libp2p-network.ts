@@ -134,8 +134,7 @@ export class Libp2pNetwork implements Network {
     this.#isStopping = true
     for (const server of this.#servers) server.close()
     // In this order, links close after what was sent on them.
-    await this.node.stop()
-    await this.sockets.close()
+    await this.sockets.close(Promise.resolve(this.node.stop()))
   }
 
   async #bind(server: Server, at: HostPort, maxSockets: number, onSocket: (tcp: Socket) => void): Promise<number> {

@@ -7,7 +7,7 @@ const SILENCE_MS = { least: 10_000, most: 60_000, factor: 8 }
 /** TCP, pnet, Noise and the stream take about six round trips, and TLS and a WebSocket two more. */
 export const HANDSHAKE_MS = 180_000
 const LOOK_MS = 250
-const CLOSE_MS = 500
+const CLOSE_MS = 1000
 
 interface Handshake {
   readonly startedAt: number
@@ -69,15 +69,18 @@ export class Sockets {
     return performance.now() - startedAt
   }
 
-  /** Gives the peers a moment to take what was sent last, and close their ends. */
-  async close(): Promise<void> {
+  /** Gives the links a moment to be `ended`, and their peers to take what was sent last. */
+  async close(ended: Promise<void>): Promise<void> {
     for (const socket of this.#handshakes.keys()) socket.destroy()
     const closed = Array.from(this.#open, (socket) => new Promise((resolve) => socket.once('close', resolve)))
-    const timer = setTimeout(() => {
-      for (const socket of this.#open) socket.destroy()
-    }, CLOSE_MS)
-    await Promise.all(closed)
+    let timer: NodeJS.Timeout | undefined
+    // Unlike libp2p's own timers, this one keeps the process alive, so that the rest of the node gets to stop.
+    const late = new Promise((resolve) => {
+      timer = setTimeout(resolve, CLOSE_MS)
+    })
+    await Promise.race([Promise.all([ended, ...closed]), late])
     clearTimeout(timer)
+    for (const socket of this.#open) socket.destroy()
   }
 
   #forget(socket: Socket): void {
