@@ -153,6 +153,8 @@ export class Liveness {
     this.#rtts = [...this.#rtts.slice(1 - RTT_SAMPLES), now - this.#pingSentAt]
     this.queueMs = now - this.#pingSentAt - this.likelyRttMs
     this.#pingSentAt = undefined
+    // Timeouts should not stay long once the queue has gone.
+    if (this.queueMs > GOOD_MS) this.#pingAt = Math.min(this.#pingAt, now + HEARTBEAT_MS)
   }
 
   /** A heartbeat that `mayBeLate`, behind bulk data, makes the peer's clock seem slow. It proves only a fast one. */

@@ -69,7 +69,7 @@ export class Uplinks {
     if (target.id === this.#sought) this.#sought = undefined
     // A node that cannot be our uplink is asked again with back-off, as it may come to know one.
     if (welcome?.accepted) this.book.answered(target, welcome.member, false, false, now)
-    else this.book.lost(target, 'usual', now)
+    else this.book.lost(target, welcome ? 'usual' : 'isolated', now)
     return this.tick(now)
   }
 

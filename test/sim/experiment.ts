@@ -2,6 +2,7 @@
 import { percentile, round } from '../statistics.ts'
 import { PROTOCOLS } from './baselines.ts'
 import type { Recorded } from './checker.ts'
+import { noise } from './lines.ts'
 import type { SimNode } from './node.ts'
 import { World } from './world.ts'
 
@@ -91,7 +92,8 @@ export async function runExperiment(experiment: Experiment) {
   const slots = Math.ceil(count * (1 + CHURN.share * (seconds / 30 + 2))) + seconds
   const writes: Write[] = []
   const byOperation = new Map<Recorded, Write>()
-  const payload = 'x'.repeat(payloadBytes)
+  // Each is new noise, so that compression does not flatter the figures.
+  let written = 0
   world.onMade = (node, operation) => {
     const write = operation.writes.length > 0 ? lives.get(node)!.queue.shift() : undefined
     if (write) byOperation.set(operation, Object.assign(write, { operation }))
@@ -105,7 +107,7 @@ export async function runExperiment(experiment: Experiment) {
       if (!writer.isUp || scheduler.now >= end) return
       writes.push({ at: scheduler.now, writer, shownAt: new Float64Array(slots) })
       lives.get(writer)!.queue.push(writes.at(-1)!)
-      void writer.put(writer.name, payload)
+      void writer.write({ op: 'put', key: writer.name, value: noise(payloadBytes, written++) })
       keepWriting(writer, 1000)
     })
   const joinWriting = () => (dice.chance((experiment.writers ?? count) / count) ? keepWriting(join()) : join())
