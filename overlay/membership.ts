@@ -1,8 +1,9 @@
 import { isSameScope } from '#crdt/scope'
 import { ACTIVE_SIZE, ActiveView, type Degree, FEW, isGuest } from './active-view.ts'
-import { AddressBook, type Need, type Target, targetKey } from './address-book.ts'
+import { AddressBook, type Target, targetKey } from './address-book.ts'
 import { jitter, pick, type Random, sample } from './chance.ts'
 import type { Contact, Member, PeerId } from './contact.ts'
+import { Fares } from './fares.ts'
 import { type Intent, type MessageOf, type Send, send } from './messages.ts'
 import { isNearer, Proximity } from './proximity.ts'
 import type { Site } from './site.ts'
@@ -46,8 +47,7 @@ export interface TreeView {
  * degrees even; the view overflows rather than strand a node; nodes without addresses are guests, outside
  * the view's size; shuffle replies retrace the walk, which saves a handshake and reaches guests; and two
  * nodes that meet with different roots always become neighbours, which merges islands. Up to
- * three neighbours are chosen for being near. No walk or measurement crosses a metered link, and one is opened only by a
- * node that may be cut off.
+ * three neighbours are chosen for being near. No walk or measurement crosses a metered link.
  */
 export class Membership {
   readonly book: AddressBook
@@ -62,9 +62,7 @@ export class Membership {
   #shuffleAt = 0
   #shuffleGapMs = SHUFFLE_MS.first
   #root: PeerId | undefined
-  /** Whether a metered node has yet to see that it reaches another site. */
-  #isUnsure: boolean
-  #wasServed = false
+  readonly #fares: Fares
 
   constructor(
     private readonly self: Member,
@@ -74,10 +72,10 @@ export class Membership {
     private readonly isLinked: (id: string) => boolean,
     private readonly site: Site,
   ) {
-    this.#isUnsure = self.metered === true
     this.book = new AddressBook(random, self.scope, isLinked)
     this.proximity = new Proximity(random)
     this.#active = new ActiveView(self, site, (peer) => tree.isBusy(peer))
+    this.#fares = new Fares(self, site, this.#active, this.book, () => tree.isServed())
   }
 
   get degree(): Degree {
@@ -95,14 +93,7 @@ export class Membership {
   }
 
   tick(now: number): MembershipEffect[] {
-    const isServed = this.tree.isServed()
-    if (this.#wasServed && !isServed && this.self.metered) {
-      // Its peers may be on its own site after all, and all that it has now.
-      this.#isUnsure = true
-      this.#attempts = this.#refillAt = 0
-      this.book.retryAll(now)
-    }
-    this.#wasServed = isServed
+    if (this.#fares.tick(now)) this.#attempts = this.#refillAt = 0
     return [...this.#shrink(), ...this.#refill(now), ...this.#probe(now), ...this.#shuffle(now), ...this.#measure(now)]
   }
 
@@ -111,10 +102,7 @@ export class Membership {
     const root = this.tree.settledRoot(now)
     if (hello.root && root && hello.root !== root) return true
     if (hello.intent === 'probe') return false
-    if (this.site.isCostly(hello.member)) {
-      const isNeeded = hello.degree.all === 0 || this.#active.size === 0 || hello.intent === 'join'
-      return isNeeded || (hello.member.metered === true && hello.intent === 'high')
-    }
+    if (this.site.isCostly(hello.member)) return this.#fares.accepts(hello)
     if (hello.intent === 'near') {
       return isGuest(hello.member) || isNearer(hello.rttMs ?? Number.POSITIVE_INFINITY, this.#active.rttToBeat)
     }
@@ -129,7 +117,6 @@ export class Membership {
 
   /** A connection that was dialled with `intent` has been accepted, by us if we were `called`. */
   added(member: Member, { all, random }: Degree, intent: Intent, called: boolean): MembershipEffect[] {
-    const isCostly = this.site.isCostly(member)
     const others = this.#free.map(({ peer }) => peer).filter((peer) => peer !== member.peer)
     const near = intent === 'near'
     const replaced = near && !isGuest(member) ? this.#active.replaceable : undefined
@@ -141,9 +128,10 @@ export class Membership {
     })
     this.book.remove(member.id)
     this.#joined = true
-    if (isCostly && !called) this.#isUnsure &&= this.#leadsNowhere(member)
     const walks =
-      called && intent === 'join' && !isGuest(member) && !isCostly ? sample(this.random, others, JOIN_WALKS) : []
+      called && intent === 'join' && !isGuest(member) && !this.site.isCostly(member)
+        ? sample(this.random, others, JOIN_WALKS)
+        : []
     return [
       ...walks.map((peer) => send(peer, { kind: 'forwardJoin', joiner: member, ttl: WALK.active })),
       ...(typeof replaced === 'object' ? this.#evict(replaced.member, undefined) : this.#shrink(member)),
@@ -160,16 +148,15 @@ export class Membership {
       const settled = isSameScope(welcome.member.scope, this.self.scope)
         ? inOurTree
         : this.#active.size > 0 || this.self.scope !== undefined
-      const isCostly = this.site.isCostly(welcome.member)
-      this.book.answered(target, welcome.member, settled, isCostly, now)
-      if (isCostly && settled) this.#isUnsure &&= this.#leadsNowhere(welcome.member)
+      this.book.answered(target, welcome.member, settled, this.site.isCostly(welcome.member), now)
+      if (settled) this.#fares.reached(welcome.member)
       if (wasMeasuring && !welcome.accepted && rttMs !== undefined && isNearer(rttMs, this.#active.rttToBeat)) {
         return this.#dial(target, 'near', now).map((dial) => ({ ...dial, rttMs: Math.round(rttMs) }))
       }
       // A joiner's view is about to be filled by the walks.
       if (welcome.accepted && this.#attempts <= 1) this.#refillAt = now + REFILL_MS.least
     } else {
-      this.book.lost(target, this.#needOf(target), now)
+      this.book.lost(target, this.#fares.needOf(target), now)
       // Finding a contact dead says nothing about how full the living are.
       this.#attempts = Math.max(0, this.#attempts - 1)
     }
@@ -185,7 +172,7 @@ export class Membership {
   failed(peer: PeerId, now: number): MembershipEffect[] {
     if (!this.#active.has(peer)) return []
     const member = this.#remove(peer, now)
-    if (member) this.book.lost(member, this.#needOf(member), now)
+    if (member) this.book.lost(member, this.#fares.needOf(member), now)
     return this.#refill(now)
   }
 
@@ -250,52 +237,12 @@ export class Membership {
     this.#active.delete(peer)
     this.#attempts = 0
     this.#refillAt = now
-    if (member && this.site.isCostly(member)) this.#search(now)
+    if (member && this.site.isCostly(member)) this.#fares.doubt(now)
     return member
   }
 
   get #free(): Member[] {
     return this.#active.members.filter((member) => !this.site.isCostly(member))
-  }
-
-  get #isSearching(): boolean {
-    return this.#isUnsure && !this.tree.isServed()
-  }
-
-  /** Whether to pay for a dial. A node that is not metered itself does so only when it is all alone. */
-  get #mayPay(): boolean {
-    return this.#isSearching || (this.#active.size === 0 && !this.tree.isServed())
-  }
-
-  #search(now: number): void {
-    if (!this.self.metered || this.#isUnsure) return
-    this.#isUnsure = true
-    this.#attempts = 0
-    if (this.#isSearching) this.book.hasten(() => true, now)
-  }
-
-  /** Another metered node may be as cut off as we are, and one of another scope is no part of our tree. */
-  #leadsNowhere({ metered, scope }: Member): boolean {
-    const better = this.book.passive.filter((contact) => this.site.isCostly(contact))
-    return isSameScope(scope, this.self.scope)
-      ? metered === true && better.some((each) => !each.metered)
-      : better.length > 0
-  }
-
-  #needOf(target: Target): Need {
-    const isCostly = this.site.isCostly(target)
-    if (isCostly && (this.self.metered || this.tree.isServed()) && !this.#mayPay) return 'costly'
-    return this.#active.size === 0 ? 'isolated' : 'usual'
-  }
-
-  /** Those of the passive view that are worth a dial. Of the costly ones, that is one at a time, if any. */
-  #candidates(isAnyPending: boolean): Contact[] {
-    const all = this.book.passive.filter((contact) => !this.#isDialling(contact))
-    const free = all.filter((contact) => !this.site.isCostly(contact))
-    if (free.length > 0 && !this.#isSearching) return free
-    if (isAnyPending || !this.#mayPay) return free
-    const unmetered = all.filter((contact) => !contact.metered && !free.includes(contact))
-    return unmetered.length > 0 ? unmetered : all
   }
 
   /** The next hop of a random walk, or nothing where it ends. */
@@ -327,7 +274,7 @@ export class Membership {
   }
 
   #refill(now: number): MembershipEffect[] {
-    if (!this.#active.hasRoom && !this.#isSearching) return []
+    if (!this.#active.hasRoom && !this.#fares.isSearching) return []
     const effects: MembershipEffect[] = []
     while (now >= this.#refillAt && this.#dials.size < MAX_DIALS) {
       const pending = [...this.#dials.values()].filter(
@@ -335,7 +282,9 @@ export class Membership {
       )
       const isFull =
         this.#active.counted.length + pending.length >= (this.#active.size > 0 ? this.#active.capacity : FEW)
-      const target = isFull && !this.#isSearching ? undefined : pick(this.random, this.#candidates(pending.length > 0))
+      if (isFull && !this.#fares.isSearching) break
+      const idle = this.book.passive.filter((contact) => !this.#isDialling(contact))
+      const target = pick(this.random, this.#fares.worthDialling(idle, pending.length > 0))
       if (!target || (isFull && !this.site.isCostly(target))) break
       effects.push(...this.#dial(target, this.#priority(target), now))
       const excess = ++this.#attempts - ACTIVE_SIZE
@@ -348,7 +297,7 @@ export class Membership {
 
   #priority(target: Target): Intent {
     if (!this.#joined && this.#dials.size === 0) return 'join'
-    if (this.site.isCostly(target)) return this.#mayPay ? 'high' : 'probe'
+    if (this.site.isCostly(target)) return this.#fares.mayPay ? 'high' : 'probe'
     if (this.#active.size < FEW) return 'high'
     return this.#active.hasRoom ? 'low' : 'probe'
   }
@@ -362,7 +311,7 @@ export class Membership {
       const isFree = (each: Target): boolean => !this.site.isCostly(each)
       if (this.#root) target = this.book.sample(1).find(isFree)
       if (this.#root) this.book.hasten((each) => isFree(each) || !this.self.metered, now)
-      if (this.#root && this.#free.length === this.#active.size) this.#search(now)
+      if (this.#root && this.#free.length === this.#active.size && this.#fares.doubt(now)) this.#attempts = 0
       this.#root = root
     }
     target ??= this.book.dueProbe(now, (each) => this.#isDialling(each))
