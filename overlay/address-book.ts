@@ -91,7 +91,11 @@ export class AddressBook {
   /** Takes out a node that has become a neighbour. */
   remove(id: string): void {
     this.#passive.delete(id)
-    for (const [key, probe] of this.#probes) if (probe.id === id && !probe.seed) this.#probes.delete(key)
+    for (const [key, probe] of this.#probes) {
+      if (probe.id !== id) continue
+      if (probe.seed) probe.silentSince = Number.POSITIVE_INFINITY
+      else this.#probes.delete(key)
+    }
   }
 
   /** `contact` answered at `target`. If it is `settled`, in our tree or about to be, it needs no more probing. */

@@ -70,6 +70,7 @@ export class Uplinks {
     // A node that cannot be our uplink is asked again with back-off, as it may come to know one.
     if (welcome?.accepted) this.book.answered(target, welcome.member, false, false, now)
     else this.book.lost(target, welcome ? 'usual' : 'isolated', now)
+    if (welcome && this.active.has(welcome.member.peer)) this.book.remove(welcome.member.id)
     return this.tick(now)
   }
 

@@ -94,7 +94,7 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
     dir: optional('dir', anyText) ?? defaultDirectory(),
     listen: one('listen', anyText) === 'none' ? undefined : one('listen', listenAddress),
     announce: all('announce', dialAddress).slice(0, 8),
-    listenWs: optional('listen-ws', listenAddress),
+    listenWs: optional('listen-ws', [listenAddress[0], 'HOST:PORT, such as 127.0.0.1:7422']),
     metered: optional('metered', toggle) ?? false,
     discover: optional('discover', toggle) ?? false,
     api: one('api', listenAddress),
@@ -117,6 +117,12 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
     throw new Failure(
       'usage',
       'Anybody could use an API that is not on loopback. Set --api-token, or keep --api on 127.0.0.1.',
+    )
+  }
+  if (config.announce.some(({ url }) => url) && !config.listenWs) {
+    throw new Failure(
+      'usage',
+      'Nothing would serve the URL in --announce. Add --listen-ws HOST:PORT for the proxy to reach.',
     )
   }
   if (config.apiToken !== undefined && !secret[0](config.apiToken)) {

@@ -16,7 +16,7 @@ export const SETTINGS = {
   'listen-ws': { argument: 'host:port', help: 'also take peers over WebSockets, as behind a reverse proxy' },
   announce: {
     argument: 'address',
-    help: 'what peers should dial, if not where it listens: HOST:PORT, or a ws:// or wss:// URL',
+    help: 'what peers should dial, if not where it listens: HOST:PORT, or a ws:// or wss:// URL; repeatable',
     many: true,
   },
   metered: { help: "this node's links to other sites cost money: compress, and keep quiet" },

@@ -13,6 +13,7 @@ export function describeStatus(status: Status): string {
     ['region', `${status.region}, broker ${status.broker}`],
     ['buckets', status.buckets?.join(', ') ?? 'all'],
     ...(uplink ? [['uplink', describeUplink(uplink)]] : []),
+    ...(status.metered ? [['metered', 'all links but those to devices found by --discover']] : []),
     ['api', status.api],
     ['peers dial', status.addresses.join(', ') || 'nothing; this node only dials out'],
     ['neighbours', `${neighbours.length} (${['eager', 'lazy', 'syncing'].map(count).join(', ')})`],

@@ -16,7 +16,7 @@ import { BlackHoleDatastore } from 'datastore-core/black-hole'
 import { createLibp2p } from 'libp2p'
 import { messageOf } from '#crdt/errors'
 import { WIRE_VERSION } from '#overlay/messages'
-import type { Connection, Network, Traffic } from '../replica/ports/environment.ts'
+import { BrokenDial, type Connection, type Network, type Traffic } from '../replica/ports/environment.ts'
 import { errorCode } from '../system/failure.ts'
 import { type Endpoint, type HostPort, parseEndpoint } from './address.ts'
 import { Carried, trafficOf } from './carried.ts'
@@ -90,6 +90,10 @@ export class Libp2pNetwork implements Network {
     return this.sockets.traffic
   }
 
+  get wastedBytes(): number {
+    return this.sockets.wastedBytes
+  }
+
   /** Binds an IP address, and returns the port. After a failure it may be called again. */
   async listen(address: HostPort, maxSockets = MAX_PEER_SOCKETS): Promise<number> {
     const server = createServer({ noDelay: true })
@@ -110,6 +114,7 @@ export class Libp2pNetwork implements Network {
 
   async dial(addresses: readonly string[]): Promise<Connection> {
     let failure: unknown = new Error('no usable address')
+    const tried: Socket[] = []
     for (const endpoint of addresses.map(parseEndpoint)) {
       if (!endpoint) continue
       // Names are resolved at every dial, since they may move.
@@ -121,13 +126,13 @@ export class Libp2pNetwork implements Network {
           })
       for (const host of hosts) {
         try {
-          return await this.#connect(endpoint, host)
+          return await this.#connect(endpoint, host, tried)
         } catch (error) {
           failure = error
         }
       }
     }
-    throw new Error(describe(failure))
+    throw new (tried.some(({ bytesRead }) => bytesRead > 0) ? BrokenDial : Error)(describe(failure))
   }
 
   async stop(): Promise<void> {
@@ -155,11 +160,12 @@ export class Libp2pNetwork implements Network {
       .catch((error) => carried.abort(error))
   }
 
-  async #connect({ host, port, url }: Endpoint, ip: string): Promise<Connection> {
+  async #connect({ host, port, url }: Endpoint, ip: string, tried: Socket[]): Promise<Connection> {
     const webSockets = url === undefined ? undefined : await import('./websocket.ts')
     this.#checkRunning()
     const tcp = connect({ host: ip, port, noDelay: true })
     this.sockets.add(tcp)
+    tried.push(tcp)
     const signal = closingOf(tcp)
     let carried: Carried | undefined
     try {

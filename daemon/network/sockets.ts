@@ -18,6 +18,8 @@ interface Handshake {
 
 /** All of a node's sockets to its peers. It bounds the callers, counts the bytes, and ends the handshakes that have stalled. */
 export class Sockets {
+  /** Sent and received in handshakes that failed. */
+  wastedBytes = 0
   readonly #open = new Set<Socket>()
   readonly #handshakes = new Map<Socket, Handshake>()
   readonly #callers = new Set<Socket>()
@@ -56,7 +58,9 @@ export class Sockets {
     this.#timer ??= setTimeout(() => this.#look(), LOOK_MS).unref()
     socket.on('error', () => {})
     socket.once('close', () => {
-      this.#closed = sum(this.#closed, trafficOf(socket))
+      const traffic = trafficOf(socket)
+      if (this.#handshakes.has(socket)) this.wastedBytes += traffic.sentBytes + traffic.receivedBytes
+      this.#closed = sum(this.#closed, traffic)
       this.#open.delete(socket)
       this.#forget(socket)
     })

@@ -101,7 +101,7 @@ export class Daemon implements Services {
     const { buckets, laterBuckets } = directory.manifest ?? manifest
     directory.saveManifest({ ...manifest, buckets, laterBuckets })
     const announced = reach.announced()
-    this.#ledger = new Ledger(directory, network, { clock: this.#clock, logger })
+    this.#ledger = new Ledger(directory, network, config.metered, { clock: this.#clock, logger })
     this.replica = new Face(
       { clock: this.#clock, network, storage: this.#storage, logger, random: Math.random, newId },
       {

@@ -25,7 +25,9 @@ export class Ledger {
 
   constructor(
     private readonly directory: DataDirectory,
-    private readonly sockets: { readonly traffic: Traffic },
+    private readonly sockets: { readonly traffic: Traffic; readonly wastedBytes: number },
+    /** Whether the node is, and so pays for calls that come to nothing. */
+    private readonly isMetered: boolean,
     private readonly env: Pick<Environment, 'clock' | 'logger'>,
   ) {
     this.#months = directory.readMonths()
@@ -36,7 +38,11 @@ export class Ledger {
   /** The present month, up to now. */
   book(): MonthlyTraffic {
     const month = new Date(this.env.clock.timeMs()).toISOString().slice(0, 7)
-    const now = { ...this.sockets.traffic, meteredBytes: this.metered.sentBytes + this.metered.receivedBytes }
+    const now = {
+      ...this.sockets.traffic,
+      meteredBytes:
+        this.metered.sentBytes + this.metered.receivedBytes + (this.isMetered ? this.sockets.wastedBytes : 0),
+    }
     const entry = {
       month,
       sentBytes: 0,

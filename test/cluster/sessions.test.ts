@@ -59,7 +59,7 @@ long(
     const before = await stamps()
     await until(
       'the broker has begun a stamp since',
-      async () => (await doomed!.put('tick', 1)) && (await stamps()) >= before + 2,
+      async () => (await Promise.all(nodes.map((node) => node.put('tick', 1)))) && (await stamps()) >= before + 2,
     )
     await until('all have that stamp', async () =>
       (await Promise.all(nodes.map((node) => node.http('POST', '/v1/wait?copies=5')))).every(

@@ -12,7 +12,7 @@ test('each month has its own count, which outlasts a restart and a wrong clock',
   const env: any = { clock: { now: () => 0, timeMs: () => timeMs, after: () => () => {} } }
   const run = (...steps: Array<[timeMs: number, bytes: number]>) => {
     const traffic = { sentBytes: 0, receivedBytes: 0 }
-    const ledger = new Ledger(directory, { traffic }, env)
+    const ledger = new Ledger(directory, { traffic, wastedBytes: 0 }, true, env)
     const counts = steps.map(([at, bytes]) => {
       timeMs = at
       traffic.sentBytes += bytes

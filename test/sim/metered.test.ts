@@ -1,4 +1,5 @@
-import { describe, expect, test } from 'vitest'
+import { describe, expect, test, vi } from 'vitest'
+import { BrokenDial } from '#daemon/replica/ports/environment'
 import { every, fill } from './lines.ts'
 import type { End } from './network.ts'
 import type { SimNode } from './node.ts'
@@ -122,6 +123,26 @@ test('a metered cloudlet with an uplink all but stops dialling a dead seed, and 
   for (const van of vans) van.dials = 0
   await world.run(600_000)
   expect(Math.max(...vans.map(({ dials }) => dials))).toBeLessThanOrEqual(3)
+})
+
+test("a member's wait has its site's outlet find out that the uplink is dead", async () => {
+  const { world, site } = await fleet({ scope: ['a'] }, 2)
+  const resting = site.find(({ status }) => status.uplink?.node === null)!
+  await world.run(15_000)
+  world.partition(site)
+  await world.finish(resting.replica.mesh.polls.catchUp(1000, undefined))
+  await world.run(12_000)
+  expect(await world.finish(resting.replica.mesh.polls.catchUp(1000, undefined))).toBe(false)
+})
+
+test('a metered node backs off from dials that cost bytes and fail', async () => {
+  const world = new World(1)
+  const van = world.create({ metered: true, scope: ['a'], seeds: ['hub:443'] })
+  const dial = vi.fn(() => Promise.reject(new BrokenDial('its certificate is refused')))
+  vi.spyOn(world.network, 'for').mockReturnValue({ accept() {}, dial })
+  van.start()
+  await world.run(3_600_000)
+  expect(dial.mock.calls.length).toBeLessThan(100)
 })
 
 test('a link counts as local at both ends if either has found the other', async () => {

@@ -8,6 +8,8 @@ import { type Cluster, type Node, SHORT_RETENTION, until } from '../cluster/harn
 import { BUILD_TIMEOUT_MS, loadRelease } from '../release/release.ts'
 
 const puts = (prefix: string) => Array.from({ length: 100 }, (_, i) => ({ op: 'put', key: prefix + i, value: i }))
+/** Makes a diff too large to be a patch, which the log would hold. */
+const BALLAST = { op: 'put', key: 'ballast', value: 'x'.repeat(600_000) }
 const addressOf = async (node: Node) => (await node.status()).addresses[0]!
 const missing = async (node: Node) => (await node.status()).warnings.find(({ code }) => code === 'data_missing')?.detail
 const logIsGone = (node: Node) => until('the log is gone', async () => (await node.status()).log.entries === 0)
@@ -29,7 +31,7 @@ test.each(['this version', 'the release'])(
     const create = (flags: string[]) => Object.assign(cluster.create(flags), { command })
     const source = await create(SHORT_RETENTION).start()
     const away = await create(SHORT_RETENTION).start('--join', await source.invite())
-    await source.write(...puts('k'), { op: 'put', key: 'gone', value: 1 })
+    await source.write(...puts('k'), BALLAST, { op: 'put', key: 'gone', value: 1 })
     await away.shows('gone', 1)
     await away.stop()
     await logIsGone(source)
@@ -51,7 +53,7 @@ test.each(['this version', 'the release'])(
     await away.start('--peer', await addressOf(node))
     await away.shows('last', 1)
     expect((await away.entries('k')).length).toBe(100)
-    expect(await cluster.agreed()).toHaveLength(101)
+    expect(await cluster.agreed()).toHaveLength(102)
     expect(await missing(node)).toMatch(/cells\.db is missing.*log\/\*\.unapplied/)
     expect(await check(cluster, node)).toMatchObject({ code: 0, advice: expect.stringContaining('log/*.unapplied') })
   },
@@ -66,7 +68,7 @@ describe('a node that was killed', () => {
   /** In both copies, it has a diff in its database, a checkpoint in SQLite's log, and a write in its own log. */
   beforeAll(async () => {
     peer = await cluster.add(...SHORT_RETENTION)
-    await peer.write(...puts('first'))
+    await peer.write(...puts('first'), BALLAST)
     await logIsGone(peer)
     node = await cluster.add()
     for (const [i, copy] of [older, newer].entries()) {

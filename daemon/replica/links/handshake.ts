@@ -1,7 +1,7 @@
 import { messageOf } from '#crdt/errors'
 import type { Message, MessageOf } from '#overlay/messages'
 import { expect } from '#overlay/shape'
-import type { Connection, Environment, Traffic } from '../ports/environment.ts'
+import { BrokenDial, type Connection, type Environment, type Traffic } from '../ports/environment.ts'
 import { Channel } from './channel.ts'
 
 /** On a slow link it is longer: this many times what the connection took to open. */
@@ -38,10 +38,10 @@ export class Handshakes {
     /** Gives nothing if the connection is no longer wanted. */
     hello: () => MessageOf<'hello'> | undefined,
     onWelcome: (welcome: Greeted<'welcome'>) => void,
-    onFailure: (reason: string) => void,
+    onFailure: (reason: string, hasCost: boolean) => void,
   ): void {
-    const fail = (reason: string): void => {
-      if (!this.#stopped) onFailure(reason)
+    const fail = (reason: string, hasCost = true): void => {
+      if (!this.#stopped) onFailure(reason, hasCost)
     }
     this.env.network.dial(addresses).then(
       (connection) => {
@@ -49,7 +49,7 @@ export class Handshakes {
         if (greeting) channel.send(greeting)
         else channel.close('it has called us meanwhile')
       },
-      (error) => fail(messageOf(error)),
+      (error) => fail(messageOf(error), error instanceof BrokenDial),
     )
   }
 

@@ -271,10 +271,12 @@ export class Neighbourhood {
         const isSelf = welcome.greeting.member.peer === this.self.peer
         this.run(dialler.dialled(target, isSelf ? undefined : welcome.greeting, this.#now, welcome.waitedMs))
       },
-      (reason) => {
+      (reason, hasCost) => {
         this.lastFailure = `${target.addresses[0]}: ${reason}`
         this.context.env.logger.debug({ addresses: target.addresses, reason }, 'dial failed')
         this.run(dialler.dialled(target, undefined, this.#now))
+        // A wrong certificate or key stays wrong, and each try is paid for.
+        if (hasCost && this.self.metered && this.site.isCostly(target)) dialler.book.lost(target, 'costly', this.#now)
       },
     )
   }
@@ -306,7 +308,7 @@ export class Neighbourhood {
       ...this.#greeting(),
     })
     if (accepted) this.#open(hello, greeting.intent)
-    else channel.close('refused')
+    else this.#refuse(hello)
     if (!isSameScope(greeting.member.scope, this.self.scope)) this.introduced(undefined, [greeting.member])
   }
 
@@ -315,8 +317,16 @@ export class Neighbourhood {
     const old = this.links.get(member.peer)
     const wins = !old || old.weDialled || this.self.peer < member.peer
     if (accepted && wins && relationOf(this.self, member) && this.listener.admits(member)) this.#open(welcome, intent)
-    else welcome.channel.close('refused')
+    else this.#refuse(welcome)
     this.introduced(undefined, isSameScope(member.scope, this.self.scope) ? contacts : [...contacts, member])
+  }
+
+  #refuse({ channel, greeting }: AnyGreeted): void {
+    channel.close('refused')
+    if (!this.site.isCostly(greeting.member)) return
+    const { sentBytes, receivedBytes } = channel.connection.traffic()
+    this.context.metered.sentBytes += sentBytes
+    this.context.metered.receivedBytes += receivedBytes
   }
 
   #open(greeted: AnyGreeted, intent: Intent): void {

@@ -16,6 +16,8 @@ export class Polls {
   readonly handlers: Handlers<'poll' | 'polled'> = {
     poll: (link) => {
       link.flush()
+      // The asker relies on us, and a quiet link that we pay for shows its death only when it is used.
+      for (const other of this.links()) if (other !== link && other.isQuiet && !other.member.metered) other.poll()
       link.send(link.progress.announce())
       link.send({ kind: 'polled' })
     },

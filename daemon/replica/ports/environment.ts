@@ -23,6 +23,9 @@ export interface Clock {
   soon(action: () => void): void
 }
 
+/** A dial that failed after the other end had answered, and so has cost bytes. */
+export class BrokenDial extends Error {}
+
 export interface Network {
   /** Connects to the first of `addresses` that answers. */
   dial(addresses: readonly string[]): Promise<Connection>
