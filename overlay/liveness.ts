@@ -4,7 +4,7 @@ import type { Message, MessageOf } from './messages.ts'
 const HEARTBEAT_MS = 2000
 /** Four missed heartbeats on a good link. On a slow one, TCP may need to send a packet several times over. */
 export const SILENCE_MS = 8000
-const PATIENCE = { roundTrips: 24, queues: 2, mostMs: 120_000 }
+const PATIENCE = { fromRttMs: 700, factor: 24, queues: 2, mostMs: 120_000 }
 /** Timeouts allow for this many round trips, and on a good link those take no longer than the second figure. */
 const SLACK_ROUND_TRIPS = 3
 const GOOD_MS = 1000
@@ -73,7 +73,8 @@ export class Liveness {
 
   /** How long the peer may be silent when it should speak. */
   get patienceMs(): number {
-    const ms = Math.max(SILENCE_MS, PATIENCE.roundTrips * this.likelyRttMs) + PATIENCE.queues * this.queueMs
+    const beyondMs = Math.max(0, this.likelyRttMs - PATIENCE.fromRttMs)
+    const ms = SILENCE_MS + PATIENCE.factor * beyondMs + PATIENCE.queues * this.queueMs
     return Math.min(PATIENCE.mostMs, ms)
   }
 
