@@ -9,7 +9,7 @@ import { message, WIRE_VERSION } from '#overlay/messages'
 import { decode, encode, Nicknames } from '#overlay/shape'
 import { clusterForTest } from './cluster/fixtures.ts'
 import { MESSAGES, OPERATION } from './fixtures/frames.ts'
-import { long } from './length.ts'
+import { long, variants } from './length.ts'
 
 const FIXTURES = join(import.meta.dirname, 'fixtures')
 const samplesOf = (version: string) => JSON.parse(readFileSync(join(FIXTURES, version, 'samples.json'), 'utf8'))
@@ -22,7 +22,7 @@ test('the present format has a fixture', () => {
 /** The samples grow older, and a node would collect their log and receipts. */
 const FOR_EVER = ['--log-retention', '--tombstone-retention', '--retry-window'].flatMap((flag) => [flag, '36500d'])
 
-describe.each(versions)('what format %s stored', (version) => {
+describe.each(variants(versions))('what format %s stored', (version) => {
   const { entries, retry, token, watchId, invite } = samplesOf(version)
 
   /** The samples' seeds name ports that nobody holds now, and a test dials only its own. */
@@ -70,7 +70,7 @@ describe.each(versions)('what format %s stored', (version) => {
     expect((await node.http('GET', '/v1/kv')).text).toBe(entries.full)
   })
 
-  test('restores from its backup', async () => {
+  long('restores from its backup', async () => {
     const cluster = clusterForTest(FOR_EVER)
     const node = cluster.create()
     expect((await cluster.cli(['restore', join(FIXTURES, version, 'backup'), '--dir', node.dir])).code).toBe(0)

@@ -20,7 +20,7 @@ function mirrorOf(client: Client) {
   return () => JSON.stringify([...state.keys()].sort().map((key) => state.get(key)))
 }
 
-test('a mirror kept from watch events equals the store after failover, collection, expiry and a restore', async () => {
+long('a mirror kept from watch events equals the store after failover, collection, expiry and a restore', async () => {
   const cluster = clusterForTest(SHORT_RETENTION)
   const [a, b] = await cluster.grow(2)
   const mirror = mirrorOf(cluster.client([a!, b!]))
@@ -93,7 +93,7 @@ test('an Automerge program edits offline and sends its changes to any node, and 
   expect(await b.get('copy')).toEqual({ text: 'Hello, world' })
 })
 
-test('export, then import into an empty cluster, gives the same visible state, also when done twice', async () => {
+long('export, then import into an empty cluster, gives the same visible state, also when done twice', async () => {
   const cluster = clusterForTest()
   const [source, target] = await Promise.all([cluster.create().start(), cluster.create().start()])
   const ops = `[{"op":"put","key":"json","value":{"ns":1734567890123456789,"p":1.50,"__proto__":"007"}},

@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync, statSync } from 'node:fs'
 import { join } from 'node:path'
-import { expect, test } from 'vitest'
+import { expect } from 'vitest'
 import { long } from '../length.ts'
 import { clusterForTest } from './fixtures.ts'
 import { type Node, SHORT_RETENTION, until } from './harness.ts'
@@ -126,7 +126,7 @@ long('clients follow not_held to a holder, and send the API token only to listed
   expect((await cluster.client([cloudlet, open], { token: 'secret' }).get('b/1'))?.value).toBe('there')
 })
 
-test('rejoin is the way out when the only full node is lost', async () => {
+long('rejoin is the way out when the only full node is lost', async () => {
   const cluster = clusterForTest()
   const lost = await cluster.add()
   const cloudlet = await cluster.add('--buckets', 'a')

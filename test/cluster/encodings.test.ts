@@ -1,5 +1,6 @@
 import iconv from 'iconv-lite'
 import { beforeAll, expect, test } from 'vitest'
+import { long } from '../length.ts'
 import { clusterForFile } from './fixtures.ts'
 import type { Node } from './harness.ts'
 
@@ -12,7 +13,7 @@ beforeAll(async () => {
   node = await cluster.add()
 })
 
-test('batch asks for an unclear code page, takes it, and refuses one that does not fit', async () => {
+long('batch asks for an unclear code page, takes it, and refuses one that does not fit', async () => {
   const asking = { code: 2, stderr: expect.stringMatching(/line 1.*--encoding/) }
   expect(await run(ops('Чай', 'windows-1251'), 'batch', '-')).toMatchObject(asking)
   expect(await run(ops('Чай', 'windows-1251'), 'batch', '-', '--encoding', 'ascii')).toMatchObject(asking)

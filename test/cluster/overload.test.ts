@@ -82,7 +82,7 @@ long('too many pipelined requests are refused, and far too many lose their conne
   expect(closed.statuses()).toEqual([])
 })
 
-test('checks and backups take turns in a short line, and a backup whose client has gone leaves nothing', async () => {
+long('checks and backups take turns in a short line, and a backup whose client has gone leaves nothing', async () => {
   const { statuses } = send(head('POST /v1/check').repeat(5))
   await until('all are answered', () => statuses().length === 5)
   expect(statuses()).toEqual([200, 200, 200, 200, 429])

@@ -86,7 +86,7 @@ long(
   },
 )
 
-test('nodes that only dial out take full part, and a value at the limit reaches them', async () => {
+long('nodes that only dial out take full part, and a value at the limit reaches them', async () => {
   const cluster = clusterForTest()
   await cluster.grow(1)
   const [left, right] = await cluster.grow(2, '--listen', 'none')

@@ -20,7 +20,7 @@ long.each(seeds(24))('seed %i: the same with 1 s retentions, restores and lost d
   expect(world.up.some((node) => node.replica.store.log.floor.size > 0)).toBe(true)
 })
 
-test.each(seeds(25, 2))(
+test.each(seeds(25))(
   'seed %i: every shape of fleet, with sessions and watchers, comes to one right state',
   async (seed) => {
     const { checker } = await new Chaos(seed, EVERYTHING).run()

@@ -51,7 +51,7 @@ test('the log keeps to its size, even while a frozen peer still needs it', async
   expect(frozen!.status.diffs.merged).toBe(1)
 })
 
-test('a fleet that reconnects after a bulk import is served a few diffs at a time', async () => {
+long('a fleet that reconnects after a bulk import is served a few diffs at a time', async () => {
   const world = new World(1, SHORT)
   const [hub] = await world.grow(1)
   const fleet = await world.grow(15, { addresses: [] })

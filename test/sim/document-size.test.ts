@@ -49,7 +49,7 @@ long('an open document is closed when concurrent edits take it past what the nod
   await expect(broken.toArray()).rejects.toThrow(/deleted while it was sent/)
 })
 
-test('edits that outlive a delete do not count towards the document that takes its place', async () => {
+long('edits that outlive a delete do not count towards the document that takes its place', async () => {
   const { a, write, meet, reader } = await apart()
   await write(a, { op: 'delete', key: 'd' }, { ...create, patch: [{ op: 'add', path: '/new', value: 1 }] })
   await write(a, padding(a, 3))

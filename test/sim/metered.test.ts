@@ -1,12 +1,13 @@
 import { describe, expect, test, vi } from 'vitest'
 import { BrokenDial } from '#daemon/replica/ports/environment'
+import { long, variants } from '../length.ts'
 import { every, fill } from './lines.ts'
 import type { End } from './network.ts'
 import type { SimNode } from './node.ts'
 import { Roamer } from './roamer.ts'
 import { World } from './world.ts'
 
-const KINDS = { 'full node': {}, 'full node that dials out': { addresses: [] }, cloudlet: { scope: ['a'] } }
+const KINDS = { cloudlet: { scope: ['a'] }, 'full node': {}, 'full node that dials out': { addresses: [] } }
 
 /** Four hubs, and a site of metered devices that have found each other. */
 async function fleet(options: object, count = 1, seed = 1) {
@@ -42,7 +43,7 @@ async function fleet(options: object, count = 1, seed = 1) {
   return { world, hubs, site, device: site[0]!, wan, crossing }
 }
 
-describe.each(Object.entries(KINDS))('a metered %s', (_, options) => {
+describe.each(variants(Object.entries(KINDS)))('a metered %s', (_, options) => {
   test('keeps one link, and says little on it', async () => {
     const { world, wan, crossing } = await fleet(options)
     const { bytes, sends, connections } = await crossing(() => world.run(600_000))
@@ -111,19 +112,22 @@ test('metered cloudlets at different sites keep to their own uplinks, and turn t
   expect([relations(), hub.get('a/k')?.value]).toEqual([vans.map(() => 'uplink'), 'v'])
 })
 
-test('a metered cloudlet with an uplink all but stops dialling a dead seed, and peers that it cannot reach', async () => {
-  const world = new World(1)
-  const [seed, hub] = (await world.grow(2)) as [SimNode, SimNode]
-  const vans = Array.from({ length: 3 }, () =>
-    world.add({ metered: true, scope: ['a'], seeds: [seed.address, hub.address] }),
-  )
-  world.network.isCut = (...ends) => ends.every((end) => vans.includes(end as SimNode))
-  seed.crash()
-  await world.run(3_600_000)
-  for (const van of vans) van.dials = 0
-  await world.run(600_000)
-  expect(Math.max(...vans.map(({ dials }) => dials))).toBeLessThanOrEqual(3)
-})
+long(
+  'a metered cloudlet with an uplink all but stops dialling a dead seed, and peers that it cannot reach',
+  async () => {
+    const world = new World(1)
+    const [seed, hub] = (await world.grow(2)) as [SimNode, SimNode]
+    const vans = Array.from({ length: 3 }, () =>
+      world.add({ metered: true, scope: ['a'], seeds: [seed.address, hub.address] }),
+    )
+    world.network.isCut = (...ends) => ends.every((end) => vans.includes(end as SimNode))
+    seed.crash()
+    await world.run(3_600_000)
+    for (const van of vans) van.dials = 0
+    await world.run(600_000)
+    expect(Math.max(...vans.map(({ dials }) => dials))).toBeLessThanOrEqual(3)
+  },
+)
 
 test("a member's wait has its site's outlet find out that the uplink is dead", async () => {
   const { world, site } = await fleet({ scope: ['a'] }, 2)
@@ -153,7 +157,7 @@ test('a link counts as local at both ends if either has found the other', async 
   expect([world.network.dials, ...pair.map(({ status }) => status.neighbours[0]?.metered)]).toEqual([1, false, false])
 })
 
-test('a site that was cut off gives the root back', async () => {
+long('a site that was cut off gives the root back', async () => {
   const { world, hubs, site } = await fleet({}, 3)
   world.partition(site)
   await world.run(200_000)
@@ -182,17 +186,20 @@ test('a metered gateway joins its site to the hub again after a restart, without
   }
 })
 
-test("a metered cloudlet hears little of a busy fleet, yet serves a session that has seen the fleet's writes", async () => {
-  const { world, hubs, device, crossing } = await fleet({ scope: ['a'] })
-  const stop = every(world, 100, (turn) => hubs[turn % 4]!.put('b/other', String(turn)))
-  const { sends } = await crossing(() => world.run(300_000))
-  expect(sends).toBeLessThanOrEqual(12)
-  const client = new Roamer(world, 1000)
-  expect(await world.finish(client.get(hubs[0]!, 'b/other'))).toBe(true)
-  expect(await world.finish(client.get(device, 'a/k'))).toBe(true)
-  stop()
-  expect(await world.finish(device.replica.mesh.polls.catchUp(2000, undefined))).toBe(true)
-})
+long(
+  "a metered cloudlet hears little of a busy fleet, yet serves a session that has seen the fleet's writes",
+  async () => {
+    const { world, hubs, device, crossing } = await fleet({ scope: ['a'] })
+    const stop = every(world, 100, (turn) => hubs[turn % 4]!.put('b/other', String(turn)))
+    const { sends } = await crossing(() => world.run(300_000))
+    expect(sends).toBeLessThanOrEqual(12)
+    const client = new Roamer(world, 1000)
+    expect(await world.finish(client.get(hubs[0]!, 'b/other'))).toBe(true)
+    expect(await world.finish(client.get(device, 'a/k'))).toBe(true)
+    stop()
+    expect(await world.finish(device.replica.mesh.polls.catchUp(2000, undefined))).toBe(true)
+  },
+)
 
 test('a member without an uplink of its own opens one to add a bucket', async () => {
   const { world, hubs, site } = await fleet({ scope: ['a'] }, 2)

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest'
+import { long, variants } from '../length.ts'
 import { every, fill, noise } from './lines.ts'
 import type { Line } from './network.ts'
 import type { SimNode } from './node.ts'
@@ -28,7 +29,7 @@ const awful = ({ dice }: World): Line => ({
   },
 })
 
-test.each([{ addresses: [] }, {}, { metered: true }])(
+test.each(variants([{ addresses: [] }, {}, { metered: true }]))(
   'a link of 9.6 kbit/s, 3 s and one loss in 20 replicates, and stays up without a warning: %j',
   async (options) => {
     const { world, hub, device, link } = await pair(awful, options)
@@ -41,7 +42,7 @@ test.each([{ addresses: [] }, {}, { metered: true }])(
   },
 )
 
-test('a frame that takes longer than any timeout keeps its link alive', async () => {
+long('a frame that takes longer than any timeout keeps its link alive', async () => {
   const { world, hub, device, link } = await pair(() => ({ bytesPerMs: 10_000, delayMs: 10 }))
   await fill(world, hub, 3000)
   await world.settle()

@@ -54,7 +54,7 @@ describe('a diff', () => {
     expect(overData()).toBeLessThan(1.2)
   })
 
-  test('stays with its sender through outages', async () => {
+  long('stays with its sender through outages', async () => {
     const { world, device, overData } = await joining(4, { scope: ['a'] })
     while (!device.get('a/999')) {
       cut(device)
@@ -87,7 +87,7 @@ describe('a diff', () => {
     expect([device.get('a/999') !== undefined, device.disk.parcels.size]).toEqual([true, 0])
   })
 
-  test('starts again if a power cut has spoilt what was kept', async () => {
+  long('starts again if a power cut has spoilt what was kept', async () => {
     const { world, device } = await joining()
     for (const { chunks } of device.disk.parcels) chunks[0] = new Uint8Array(chunks[0]!.length)
     restart(device)
@@ -95,7 +95,7 @@ describe('a diff', () => {
     expect(device.get('a/999')).toBeDefined()
   })
 
-  test('is dropped at both ends once it has lain for long, and so is the log that was kept for it', async () => {
+  long('is dropped at both ends once it has lain for long, and so is the log that was kept for it', async () => {
     const { world, hub, device } = await joining()
     world.partition([device])
     await world.finish(hub.put('later', 'v'))
@@ -147,7 +147,7 @@ test('a fork goes on across breaks, and by itself after a restart', async () => 
   expect(device.replica.self.scope).toEqual(['a', 'b'])
 })
 
-test("a fork that was broken off gives way to its group's rejoin", async () => {
+long("a fork that was broken off gives way to its group's rejoin", async () => {
   const world = new World(1)
   const [lost] = (await world.grow(1)) as [SimNode]
   const group = await world.grow(2, { scope: ['a'] })
@@ -176,7 +176,7 @@ test("a fork that was broken off gives way to its group's rejoin", async () => {
   expect(world.up.map((node) => node.get('a/k'))).toEqual(world.up.map(() => undefined))
 })
 
-test('a peer of format 1 that has all of a patch, partly from us, is sent what follows it', async () => {
+long('a peer of format 1 that has all of a patch, partly from us, is sent what follows it', async () => {
   const isCurrent = vi.spyOn(Link.prototype, 'isCurrent', 'get').mockImplementation(function (this: Link) {
     return this.member.name !== 'n2'
   })
@@ -273,7 +273,7 @@ describe('the neighbours of a node that takes a diff', () => {
     expect(['a/new', 'a/gone'].map((key) => cloudlets[0]!.get(key)?.value)).toEqual(['v', undefined])
   })
 
-  test('get a diff in place of the patch if they are of format 1', async () => {
+  long('get a diff in place of the patch if they are of format 1', async () => {
     const { world, full, cloudlets, merged } = await returning()
     const isCurrent = vi.spyOn(Link.prototype, 'isCurrent', 'get').mockImplementation(function (this: Link) {
       return !this.member.scope

@@ -14,6 +14,7 @@ const SPARE_BYTES = 8 * 2 ** 20
 
 export interface Parcel extends Label {
   readonly stage: Stage
+  readonly openedAt: number
   activeAt: number
   /** While set, nothing but its user discards it. */
   isInUse: boolean
@@ -36,7 +37,14 @@ export class Inbox {
     for (const stage of env.storage.cells.staged()) {
       const found = readLabel(stage.label)
       if (!found || this.#parcels.has(found.id)) stage.discard()
-      else this.#parcels.set(found.id, { ...found, stage, activeAt: env.clock.now(), isInUse: false })
+      else
+        this.#parcels.set(found.id, {
+          ...found,
+          stage,
+          openedAt: Number.NEGATIVE_INFINITY,
+          activeAt: env.clock.now(),
+          isInUse: false,
+        })
     }
   }
 
@@ -57,8 +65,9 @@ export class Inbox {
     const idle = this.parcels.filter(({ isInUse }) => !isInUse).sort((a, b) => a.activeAt - b.activeAt)
     // An entry never pushes out a diff, which may have taken hours.
     if (idle.length >= KEPT.count) this.discard(idle.find(({ diff }) => !diff) ?? (wanted.diff && idle[0]))
+    const now = this.env.clock.now()
     const stage = this.env.storage.cells.stage(encode(label, wanted))
-    const parcel = { ...wanted, stage, activeAt: this.env.clock.now(), isInUse: false }
+    const parcel = { ...wanted, stage, openedAt: now, activeAt: now, isInUse: false }
     this.#parcels.set(wanted.id, parcel)
     return parcel
   }

@@ -16,8 +16,11 @@ import type { Leases } from './leases.ts'
 const STALL_MS = 50_000
 /** After our disk refused a diff. Fetching it again at once would only burn a metered link. */
 const RETRY_MS = { least: 2000, most: 300_000 }
-/** How long to look for the node that we have part of a diff from, before we start again with another. */
-const SEEK = { ms: 5000, tries: 8 }
+/**
+ * How long to look for the node that we have part of a diff from, before we start again with another: long enough for a
+ * dial from before the outage to fail, but not many times what that part took.
+ */
+const SEEK = { ms: 15_000, factor: 8, gapMs: 1000, tries: 8 }
 
 export interface DiffProgress {
   readonly from: string
@@ -43,6 +46,13 @@ export interface DiffPolicy {
 
 type DiffKind = 'offer' | 'diffStart' | 'diffChunk' | 'diffEnd'
 
+interface Search {
+  readonly beside: Link
+  readonly since: number
+  readonly tries: number
+  callAt: number
+}
+
 interface Transfer {
   readonly link: Link
   phase: DiffProgress['phase']
@@ -63,7 +73,7 @@ export class DiffReceiver {
   #transfer: Transfer | undefined
   #detour: Detour | undefined
   /** Our search for each parcel's sender. It starts again with each link that shows the network to be up. */
-  readonly #sought = new WeakMap<Parcel, { readonly beside: Link; readonly since: number; readonly tries: number }>()
+  readonly #sought = new WeakMap<Parcel, Search>()
   #retryAt = 0
   #retryMs = RETRY_MS.least
 
@@ -174,7 +184,7 @@ export class DiffReceiver {
     return false
   }
 
-  /** Another node could give us a diff, so the network is up. It is worth one call to the node that we have begun with. */
+  /** Another node could give us a diff, so the network is up. It is worth calling the node that we have begun with. */
   #isSeeking(offering: Link, now: number): boolean {
     // A full node may hold a part from each of many cloudlets, and those do not stand in for each other.
     const parcel = this.#parcels.find(
@@ -183,11 +193,15 @@ export class DiffReceiver {
     if (!parcel?.diff || offering.relation === 'downlink') return false
     let search = this.#sought.get(parcel)
     if (!search?.beside.channel.isOpen) {
-      search = { beside: offering, since: now, tries: (search?.tries ?? 0) + 1 }
+      search = { beside: offering, since: now, tries: (search?.tries ?? 0) + 1, callAt: now }
       this.#sought.set(parcel, search)
+    }
+    if (now >= search.callAt) {
+      search.callAt = now + SEEK.gapMs
       this.policy.seek(parcel.diff.from)
     }
-    const hasTime = now - search.since < SEEK.ms + 2 * offering.channel.connection.handshakeMs
+    const worthMs = Math.min(SEEK.ms, SEEK.factor * (parcel.activeAt - parcel.openedAt))
+    const hasTime = now - search.since < worthMs + 2 * offering.channel.connection.handshakeMs
     if (hasTime && search.tries <= SEEK.tries) return true
     this.context.inbox.discard(parcel)
     return false
