@@ -2,11 +2,13 @@ import { getHeapStatistics } from 'node:v8'
 import { expect, test } from 'vitest'
 import { Refusal } from '#crdt/errors'
 import { formatToken, parseToken } from '#crdt/token'
+import { NOTHING, Vector } from '#crdt/vector'
 import { formatInvite, parseInvite } from '#daemon/network/invite'
+import { diffBlocks, toPatch } from '#daemon/replica/formats/diff-format'
 import { formatWatchId, parseWatchId } from '#daemon/replica/watch/id'
 import { Failure } from '#daemon/system/failure'
-import { operationOf } from '#overlay/entry'
 import { message } from '#overlay/messages'
+import { editsOf } from '#overlay/patch'
 import { decode, Malformed, Nicknames } from '#overlay/shape'
 import { long } from '../length.ts'
 import { Chaos } from './chaos.ts'
@@ -50,7 +52,7 @@ function isMalformed(frame: Uint8Array): boolean {
   try {
     const decoded = decode(message, frame, names)
     if (decoded.kind === 'entries') {
-      for (const entry of decoded.entries) if (entry.kind === 'operation') operationOf(entry)
+      for (const entry of decoded.entries) editsOf(entry)
     }
     return false
   } catch (error) {
@@ -62,6 +64,8 @@ function isMalformed(frame: Uint8Array): boolean {
 long('the wire decoder takes a mutated frame or calls it malformed, and allocates little for it', async () => {
   const byKind = new Map<number, Uint8Array[]>()
   const record = (frame: Uint8Array) => {
+    // A deflated frame means nothing without those before it.
+    if (frame[0] === 0xc1) return frame
     byKind.set(frame[1]!, [...(byKind.get(frame[1]!) ?? []).slice(-50), Buffer.from(frame)])
     return frame
   }
@@ -131,11 +135,41 @@ long.each([1, 2, 3, 4, 5, 6])('seed %i: frames that are well formed but wrong st
   // Such frames may well corrupt data. That is outside the promise, so the checker is not asked.
   world.network.tap = (frame) => (world.dice.chance(0.03) ? mutate(world.dice, frame) : frame)
   for (let step = 0; step < 1500; step++) {
+    // So that diffs, patches and what resumes them are among the frames.
+    if (step % 400 === 0) world.partition([world.dice.pick(nodes)])
+    if (step % 400 === 250) world.heal()
     void world.dice.pick(nodes).write(...randomWrites(world.dice, ['a', 'b']))
     await world.run(40)
   }
   expect(nodes.some((node) => node.logged.join().includes('broke the protocol'))).toBe(true)
   expect((await world.finish(Promise.all(nodes.map((node) => node.put('a/alive', 'v'))))).every(Boolean)).toBe(true)
+})
+
+test('a mutated patch is applied or called malformed, and stops neither the node nor its cloudlet', async () => {
+  const world = new World(1, { latencyMs: () => 1 })
+  const { dice } = world
+  const [node, cloudlet] = [...(await world.grow(1)), ...(await world.grow(1, { scope: ['a'] }))]
+  const writer = new World(2).add()
+  for (let i = 0; i < 20; i++) await writer.world.finish(writer.write(...randomWrites(dice, ['a', 'b']).slice(0, 1)))
+  await writer.world.finish(writer.replica.committer.checkpointer.save())
+  const patch = toPatch(diffBlocks(writer.disk.rows, writer.disk.checkpoint, { base: NOTHING }), undefined)!
+  const outcomes = new Set<string>()
+  // The checker knows nothing of these operations.
+  for (const { replica } of [node!, cloudlet!]) replica.observers.clear()
+  for (let round = 0; round < 300; round++) {
+    await world.until('they are linked', () => world.isOneTree())
+    const covers = patch.covers.clone().join(Vector.of([{ origin: dice.id(), seq: 1 }]))
+    try {
+      ;[...node!.replica.mesh.links][0]!.intake.entries([{ ...patch, covers, body: mutate(dice, patch.body) }])
+      outcomes.add('taken')
+    } catch (error) {
+      outcomes.add((error as Error).name)
+    }
+    await world.run(5)
+  }
+  expect([...outcomes].sort()).toEqual(['Malformed', 'taken'])
+  await world.finish(node!.replica.write([{ op: 'put', key: 'a/alive', value: 'v' }]))
+  await world.until('the cloudlet has it', () => cloudlet!.get('a/alive'))
 })
 
 const token = { cluster: 'AbCdEfGh', dots: [1, 2, 3].map((seq) => ({ origin: `origin-000${seq}`, seq: seq * 1000 })) }

@@ -168,6 +168,7 @@ export class Neighbourhood {
 
   /** Tries once for a link to `contact`. */
   seek(contact: Contact): void {
+    if ([...this.links.values()].some(({ member }) => member.id === contact.id)) return
     const isPeer = isSameScope(contact.scope, this.self.scope)
     this.run(isPeer ? this.membership.seek(contact, this.#now) : (this.uplinks?.seek(contact) ?? []))
   }
