@@ -1,10 +1,11 @@
 import { Refusal } from '#crdt/errors'
 import { holdsAll, isSameScope, type Scope } from '#crdt/scope'
 import { givenUpIn, type Rejoin } from '#overlay/rejoins'
-import type { RejoinStep, Rewrite } from './formats/rewrite.ts'
+import type { Rewrite } from './formats/rewrite.ts'
 import { KEPT, unfinishedFork } from './links/inbox.ts'
 import type { Link } from './links/link.ts'
 import type { Cloudlet } from './mesh/cloudlet.ts'
+import type { RejoinStep } from './mesh/rejoining.ts'
 import { type Environment, sleep } from './ports/environment.ts'
 import { Replica, type ReplicaOptions } from './replica.ts'
 
@@ -16,6 +17,12 @@ const AGREE_MS = 15_000
 /** A fork that has begun is given up after this long without progress, if it keeps the node from its group. */
 const FORK_MS = 60_000
 const LOGGED_ORIGINS = 32
+
+interface Change {
+  readonly forkTo?: Scope
+  /** Called once the old replica commits nothing more. */
+  readonly rewrite?: () => Rewrite
+}
 
 /**
  * Runs a node's replica. A change of scope, and a rejoin, each end one replica and start the next on the same
@@ -98,7 +105,8 @@ export class Host {
       if (step || givenUpIn(store.rejoins).coversAll(rejoin.origins)) return step
       const { uplink } = cloudlet
       // A full node of format 1 knows nothing of rejoins.
-      if (uplink && !uplink.revision) return { rejoin, kept: rejoin.cut.clone().join(uplink.progress.confirmed) }
+      if (uplink && !uplink.revision)
+        return { rejoin, keptOf: () => rejoin.cut.clone().join(uplink.progress.confirmed) }
       if (uplink !== asked) uplink?.send({ kind: 'rejoin', rejoin })
       asked = uplink
       await sleep(clock, FOLLOW_MS / 5)
@@ -192,7 +200,7 @@ export class Host {
       const done = await this.#paused(async () => {
         const resume = await committer.hold()
         if (!(await isDelivered(PAUSE_MS))) return resume()
-        await this.#succeed({ rewrite: { kind: 'narrow', scope } })
+        await this.#succeed({ rewrite: () => ({ kind: 'narrow', scope }) })
         return true
       })
       if (done) return
@@ -200,10 +208,11 @@ export class Host {
     throw noFullNode('that has all of its writes, so dropping a bucket could lose some')
   }
 
-  #rejoin(step: RejoinStep): Promise<void> {
-    const origins = this.replica.store.vector.beyond(step.kept).dots().slice(0, LOGGED_ORIGINS)
+  #rejoin({ rejoin, keptOf }: RejoinStep): Promise<void> {
+    const { vector } = this.replica.store
+    const origins = vector.beyond(keptOf(vector)).dots().slice(0, LOGGED_ORIGINS)
     this.env.logger.warn({ origins: origins.map(({ origin }) => origin) }, 'rejoining without lost operations')
-    return this.#replace({ rewrite: { kind: 'rejoin', ...step } })
+    return this.#replace({ rewrite: () => ({ kind: 'rejoin', rejoin, kept: keptOf(vector) }) })
   }
 
   async #followGroup(): Promise<void> {
@@ -219,7 +228,7 @@ export class Host {
     }
   }
 
-  #replace(step: { forkTo?: Scope; rewrite?: Rewrite }): Promise<void> {
+  #replace(step: Change): Promise<void> {
     return this.#paused(() => this.#succeed(step))
   }
 
@@ -236,14 +245,14 @@ export class Host {
   }
 
   /** Whatever fails, an ordinary replica runs afterwards. */
-  async #succeed({ forkTo, rewrite }: { forkTo?: Scope; rewrite?: Rewrite }): Promise<void> {
+  async #succeed({ forkTo, rewrite }: Change): Promise<void> {
     const { replica, env } = this
     const contacts = replica.mesh.neighbourhood.saved()
     await replica.stop()
     let options: ReplicaOptions = { ...this.options, contacts }
     try {
       await replica.committer.close()
-      if (rewrite) await env.storage.cells.rewrite(rewrite, env.clock.timeMs())
+      if (rewrite) await env.storage.cells.rewrite(rewrite(), env.clock.timeMs())
       options = { ...options, forkTo }
     } finally {
       this.replica = new Replica(env, options)

@@ -28,13 +28,13 @@ test.each(seeds(25))(
   },
 )
 
-long.each([
-  [759, 'the member that asks for a rejoin does not know all that was delivered'],
-  [1979, 'a member hears of two rejoins from neighbours that have followed only one'],
-])('seed %i: nothing is there twice when %s', async (seed) => {
-  const { checker } = await new Chaos(seed, EVERYTHING).run()
-  expect(checker.violations).toEqual([])
-})
+long.each([[44, 'writes reach a member just as it begins to follow a rejoin']])(
+  'seed %i: nothing is there twice when %s',
+  async (seed) => {
+    const { checker } = await new Chaos(seed, EVERYTHING).run()
+    expect(checker.violations).toEqual([])
+  },
+)
 
 long('a seed replays its run exactly', async () => {
   const fingerprint = async () => {

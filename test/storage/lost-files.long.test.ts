@@ -112,7 +112,7 @@ describe('a node that was killed', () => {
 
   async function refills(): Promise<string | undefined> {
     await node.start('--peer', await addressOf(peer))
-    expect(await cluster.agreed()).toHaveLength(501)
+    expect(await cluster.agreed()).toHaveLength(502)
     return missing(node)
   }
 
@@ -129,7 +129,7 @@ describe('a node that was killed', () => {
     const story = expect.stringContaining(`${name.replace('-wal', '')} ${fault}`)
     expect(await check(cluster, node)).toMatchObject({ code: 4, problems: expect.arrayContaining([story]) })
     expect(await refills()).toEqual(story)
-    expect(await check(cluster, node)).toMatchObject({ code: 0, keys: 501 })
+    expect(await check(cluster, node)).toMatchObject({ code: 0, keys: 502 })
   })
 
   test.each<[string, string, (path: string) => void]>([

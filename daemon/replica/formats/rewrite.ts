@@ -15,7 +15,6 @@ export const rewrite = union({
 })
 
 export type Rewrite = TypeOf<typeof rewrite>
-export type RejoinStep = Omit<Extract<Rewrite, { kind: 'rejoin' }>, 'kind'>
 
 export function aliasOf(origin: Origin, { scope, epoch }: Rejoin): Origin {
   return createHash('sha256')

@@ -1,14 +1,20 @@
+import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import type { Scope } from '#crdt/scope'
-import { Vector } from '#crdt/vector'
+import { type ReadonlyVector, Vector } from '#crdt/vector'
 import type { Member } from '#overlay/contact'
 import { fromGivenUp, givenUpIn, inEpoch, joinRejoins, type Rejoin, type Rejoins, rejoinsOf } from '#overlay/rejoins'
-import type { RejoinStep } from '../formats/rewrite.ts'
 import type { Handlers } from '../links/handlers.ts'
 import type { Link, LinkContext } from '../links/link.ts'
 
 /** A cloudlet of format 1 never says to its uplink that it has followed, but it does so within this time. */
 const FOLLOW_MS = 2000
+
+export interface RejoinStep {
+  readonly rejoin: Rejoin
+  /** What keeps its name. It is asked of the last vector, since more may arrive before the replica has stopped. */
+  keptOf(vector: ReadonlyVector): Vector
+}
 
 /**
  * Spreads the news of rejoins, and keeps apart the nodes that have gone through different ones.
@@ -126,7 +132,8 @@ export class Rejoining {
         return undefined
       }
       const renamed = origins.beyond(givenUp)
-      return { rejoin, kept: Vector.of(undelivered.filter(({ origin }) => renamed.get(origin) === 0)).join(cut) }
+      const isSpared = ({ origin }: Dot): boolean => renamed.get(origin) === 0
+      return { rejoin, keptOf: (vector) => Vector.of(vector.beyond(cut).dots().filter(isSpared)).join(cut) }
     }
     return undefined
   }
