@@ -33,6 +33,8 @@ export class Fleet {
   /** Full nodes that no fault may touch or part, until one of them is destroyed. */
   readonly spared = new Set<SimNode>()
   readonly #gone = new Set<SimNode>()
+  /** A node that is draining may already have the word of the one whose disk is lost next. */
+  readonly #leaving = new Set<unknown>()
   readonly #writers = new Map<Recorded, SimNode>()
 
   constructor(
@@ -101,11 +103,14 @@ export class Fleet {
   /** If it succeeds, the node goes for good, and nothing is forfeit. */
   async drain(node: SimNode): Promise<void> {
     const { replica } = node
+    if (this.#leaving.has(replica)) return
+    this.#leaving.add(replica)
     await drain(replica, 3000).then(() => {
       if (!node.isUp || node.replica !== replica) return
       node.crash()
       this.#retire(node)
     }, ignoreRefusal)
+    this.#leaving.delete(replica)
   }
 
   /** As --discover does: two nodes hear each other on their local network, or only one does. */
@@ -191,7 +196,10 @@ export class Fleet {
   #forfeitWith(lost: SimNode): void {
     for (const [operation, writer] of this.#writers) {
       const keeps = (node: SimNode) =>
-        node !== lost && (node === writer || !node.options.scope) && operation.isIn(node.applied)
+        node !== lost &&
+        (node === writer || !node.options.scope) &&
+        operation.isIn(node.applied) &&
+        !(node.isUp && this.#leaving.has(node.replica) && operation.isIn(lost.applied))
       if ((writer === lost || operation.isIn(lost.applied)) && !this.nodes.some(keeps)) this.forfeit.add(operation)
     }
   }
