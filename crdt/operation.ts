@@ -22,6 +22,8 @@ export interface Operation extends Dot {
   readonly seen: ReadonlyVector
   readonly edits: readonly Edit[]
   readonly stamp?: Stamp | undefined
+  /** Of a batch that left nothing but its receipt: the buckets whose nodes need that. */
+  readonly buckets?: readonly string[] | undefined
 }
 
 export function applyOperation(rows: WritableRows, operation: Operation): void {

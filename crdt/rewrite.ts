@@ -1,16 +1,17 @@
 import type { Cell } from './cell.ts'
-import { isReceipt } from './cell-id.ts'
+import { type CellId, isReceipt } from './cell-id.ts'
 import type { Dot, Origin } from './dot.ts'
 import { EMPTY, intact, type WritableRows } from './rows.ts'
 import type { Scope } from './scope.ts'
 import { putCell } from './summary.ts'
-import { belongs } from './trim.ts'
+import { belongs, mayBelong } from './trim.ts'
 import { type ReadonlyVector, Vector } from './vector.ts'
+import { isWriterRow, noteWrites, parseWriterRow, writerRowId } from './writers.ts'
 
 /** Drops all that a node of `scope` does not store. */
 export function narrowRows(rows: WritableRows, scope: Scope): void {
   for (const [id, { cell }] of rows.scan('')) {
-    const kept = isReceipt(id) ? cell.some(({ payload }) => belongs(scope, id, payload)) : belongs(scope, id, null)
+    const kept = isReceipt(id) ? cell.some(({ payload }) => belongs(scope, id, payload)) : mayBelong(scope, id)
     if (!kept) rows.set(id, EMPTY)
   }
 }
@@ -49,6 +50,10 @@ export class Renaming {
   rows(rows: WritableRows): void {
     for (const [id] of rows.scan('')) {
       const row = intact(id, rows.get(id))
+      if (isWriterRow(id)) {
+        this.#writer(rows, id, row.span?.last ?? 0)
+        continue
+      }
       const frontier = row.summary && this.vector(Vector.of(row.summary.frontier)).dots()
       const old = row.summary && frontier ? { ...row, summary: { ...row.summary, frontier } } : row
       const cell = this.#cell(row.cell)
@@ -56,6 +61,15 @@ export class Renaming {
         putCell(rows, id, old, cell)
       }
     }
+  }
+
+  #writer(rows: WritableRows, id: CellId, last: number): void {
+    const { place, origin } = parseWriterRow(id)
+    const [alias, kept] = [this.#dot({ origin, seq: last }).origin, this.cut.get(origin)]
+    if (alias === origin) return
+    rows.set(id, EMPTY)
+    if (kept > 0) noteWrites(rows, id, 1, kept, 0)
+    noteWrites(rows, writerRowId(place, alias), 1, last, 0)
   }
 
   #dot<T extends Dot>(dot: T): T {

@@ -25,11 +25,20 @@ export interface Summary {
   readonly frontier: readonly Dot[]
 }
 
+/** One origin's writes to one bucket: the latest is `last`, and none lies between `before` and `first`. */
+export interface Span {
+  readonly before: number
+  readonly first: number
+  readonly last: number
+}
+
 /** What is stored under a cell's id. Rows are never changed, only replaced. */
 export interface Row {
   readonly cell: Cell
   /** On the head of a key that has other fields. */
   readonly summary?: Summary | undefined
+  /** In the rows of `writers.ts`, which have no cell. */
+  readonly span?: Span | undefined
 }
 
 export const EMPTY: Row = { cell: [] }

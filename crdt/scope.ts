@@ -24,6 +24,11 @@ export function isSameScope(a: Scope, b: Scope): boolean {
   return holdsAll(a, b) && holdsAll(b, a)
 }
 
+/** All that a node stores, if it also has buckets that it only sends. */
+export function withSendOnly(scope: Scope, sendOnly: Scope): Scope {
+  return scope && sendOnly ? [...scope, ...sendOnly] : scope
+}
+
 /** The bucket that all keys under `prefix` are in, if it is long enough to name one. */
 export function bucketNamedBy(prefix: string): string | undefined {
   return /^\/*[^/]+\//.test(prefix) ? bucketOf(prefix) : undefined
@@ -31,7 +36,7 @@ export function bucketNamedBy(prefix: string): string | undefined {
 
 const MAX_BUCKETS = 256
 
-export function toScope(buckets: Iterable<string>): readonly string[] {
+export function toScope(buckets: Iterable<string>, { mayBeEmpty = false } = {}): readonly string[] {
   const scope = [...new Set(buckets)].sort(compareText)
   for (const bucket of scope) {
     if (!isKey(bucket) || bucket.includes('/')) {
@@ -41,7 +46,7 @@ export function toScope(buckets: Iterable<string>): readonly string[] {
       )
     }
   }
-  if (scope.length > 0 && scope.length <= MAX_BUCKETS) return scope
+  if ((scope.length > 0 || mayBeEmpty) && scope.length <= MAX_BUCKETS) return scope
   throw new Refusal(
     'invalid',
     `A cloudlet holds 1 to ${MAX_BUCKETS} buckets, and this would leave it with ${scope.length}.`,

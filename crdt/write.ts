@@ -8,6 +8,7 @@ import { clearKey, type Edit, type Operation, rowsOfKey, writeCell } from './ope
 import { type KeyType, typesOf } from './read.ts'
 import { type Attempt, earlierAttempt, receiptFor } from './receipt.ts'
 import { intact, type Row, type WritableRows } from './rows.ts'
+import { bucketOf } from './scope.ts'
 import { Tally } from './tally.ts'
 import { type Value, valueBytes } from './value.ts'
 import { Vector } from './vector.ts'
@@ -98,6 +99,9 @@ export class Batch {
       this.#attemptName = attempt.id + Buffer.from(attempt.requestHash.subarray(0, 6)).toString('base64url')
     }
     for (const write of writes) this.add(write)
+    if (attempt && this.#edits.length === 1) {
+      Object.assign(this.operation, { buckets: [...new Set(writes.map(({ key }) => bucketOf(key)))] })
+    }
     return undefined
   }
 

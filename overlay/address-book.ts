@@ -32,6 +32,11 @@ interface Probe {
   dueAt: number
 }
 
+export function retryMs(need: Need | 'seed', silentMs: number, random: Random): number {
+  const most = RETRY_MS[need === 'usual' ? 'lost' : need]
+  return jitter(random, Math.min(most, Math.max(RETRY_MS.least, silentMs / 4)))
+}
+
 export function targetKey(target: Target): string {
   return target.addresses.join()
 }
@@ -98,6 +103,11 @@ export class AddressBook {
     }
   }
 
+  /** The node at `addresses` is of no use to this book. */
+  forget(addresses: readonly string[]): void {
+    for (const address of addresses) this.#probes.delete(address)
+  }
+
   /** `contact` answered at `target`. If it is `settled`, in our tree or about to be, it needs no more probing. */
   answered(target: Target, contact: Contact, settled: boolean, isCostly: boolean, now: number): void {
     if (target.id !== undefined) this.#passive.delete(target.id)
@@ -120,8 +130,7 @@ export class AddressBook {
     if (target.id !== undefined && this.isKnown(target.id) && !this.#probes.has(key)) return
     const probe = this.#probes.get(key) ?? { ...target, id: target.id, seed: false, silentSince: now, dueAt: now }
     probe.silentSince = Math.min(probe.silentSince, now)
-    const most = RETRY_MS[need !== 'usual' ? need : probe.seed ? 'seed' : 'lost']
-    probe.dueAt = now + jitter(this.random, Math.min(most, Math.max(RETRY_MS.least, (now - probe.silentSince) / 4)))
+    probe.dueAt = now + retryMs(need === 'usual' && probe.seed ? 'seed' : need, now - probe.silentSince, this.random)
     this.#probes.set(key, probe)
     // Evicting at random keeps some of every age: the oldest may be the only ones beyond a partition.
     const lost = [...this.#probes].filter(([, each]) => !each.seed)

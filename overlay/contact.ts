@@ -8,14 +8,20 @@ export const scope = optional(list(shortText))
 
 /** A node, and where to dial it. Without addresses it only dials out. */
 const place = { id: shortText, addresses: list(shortText, 16), scope, api: optional(shortText) }
-/** From revision 1. A node is `metered` if its links to other sites cost money. */
-const appended = { urls: optional(list(shortText, 16)), metered: optional(bool) }
+/**
+ * From revision 1. A node is `metered` if its links to other sites cost money. A `gateway` is a cloudlet that serves
+ * those with fewer buckets.
+ */
+const appended = { urls: optional(list(shortText, 16)), metered: optional(bool), gateway: optional(bool) }
 
 /** `peer` is the run that it describes, where that is known. */
 export const contact = withUrls(struct({ ...place, peer: optional(shortText), ...appended }))
 export type Contact = TypeOf<typeof contact>
 
-export const member = withUrls(struct({ ...place, peer: origin, name: shortText, region: shortText, ...appended }))
+/** `sendOnly` are the buckets that it writes and does not receive. They are no part of its scope. */
+export const member = withUrls(
+  struct({ ...place, peer: origin, name: shortText, region: shortText, ...appended, sendOnly: scope, version: optional(shortText) }),
+)
 export type Member = TypeOf<typeof member>
 
 export function toContact(known: Contact): Contact {
@@ -23,8 +29,8 @@ export function toContact(known: Contact): Contact {
 }
 
 /** The part of a contact that a restart leaves as it is. */
-export function toLasting({ id, addresses, scope, api, metered }: Contact): Contact {
-  return { id, addresses, scope, api, metered }
+export function toLasting({ id, addresses, scope, api, metered, gateway }: Contact): Contact {
+  return { id, addresses, scope, api, metered, gateway }
 }
 
 interface SplitAddresses {

@@ -1,5 +1,6 @@
 import { holdsAll, isSameScope, type Scope } from '#crdt/scope'
 import { type Contact, toContact, toLasting } from './contact.ts'
+import { type Rank, serves } from './relation.ts'
 
 /** The contact heard of longest ago is forgotten beyond this. */
 const MAX_CONTACTS = 4096
@@ -49,6 +50,10 @@ export class Directory {
   /** The latest heard of, first. */
   latest(count: number, wanted: (contact: Contact) => boolean = () => true): Contact[] {
     return [...this.#contacts.values()].filter(wanted).slice(-count).reverse()
+  }
+
+  gatewaysFor(lower: Rank, count: number): Contact[] {
+    return this.latest(count, (contact) => contact.gateway === true && serves(contact, lower))
   }
 
   ofScope(scope: Scope, count: number): Contact[] {

@@ -30,7 +30,6 @@ export class Election {
   #elected: Slate = new Map()
   /** The roles that we stand for, and since when we have been winning each. */
   readonly #standing = new Map<string, number | undefined>()
-  #outsiders: readonly Candidate[] = []
   readonly #heard = new Map<PeerId, MessageOf<'nominate' | 'elected'>>()
   /** What each branch was last told, as text. */
   readonly #told = new Map<PeerId, string>()
@@ -54,11 +53,6 @@ export class Election {
     else if (!this.#standing.has(role)) this.#standing.set(role, undefined)
   }
 
-  /** Puts forward candidates from beyond this tree. */
-  propose(outsiders: readonly Candidate[]): void {
-    this.#outsiders = outsiders
-  }
-
   receive(from: PeerId, message: MessageOf<'nominate' | 'elected'>): void {
     this.#heard.set(from, message)
   }
@@ -72,14 +66,14 @@ export class Election {
    * Counts again. Call it after any change to the tree, to the candidates or to the time.
    * `listeners` are the neighbours outside the tree that want to hear the verdict.
    */
-  update(neighbours: readonly PeerId[], listeners: readonly PeerId[], now: number): Send[] {
+  update(neighbours: readonly PeerId[], listeners: readonly PeerId[], hasCompany: boolean, now: number): Send[] {
     const { parent, isRoot } = this.tree
     const own = [...this.#standing.keys()].map((role) => ({ role, ...this.self, sitting: this.holds(role, now) }))
     const below = neighbours.flatMap((peer) => {
       const heard = this.#heard.get(peer)
       return heard?.kind === 'nominate' && this.tree.isChild(peer) ? heard.candidates : []
     })
-    const nominees = bestOf([...own, ...this.#outsiders, ...below])
+    const nominees = bestOf([...own, ...below])
     // Between parents, the last verdict stands.
     const verdict = parent === undefined ? undefined : this.#heard.get(parent)
     if (isRoot) this.#elected = nominees
@@ -87,7 +81,7 @@ export class Election {
 
     for (const [role, since] of this.#standing) {
       // To win alone gives no claim against those who have won in company.
-      const winning = neighbours.length > 0 && this.#elected.get(role)?.peer === this.self.peer
+      const winning = hasCompany && this.#elected.get(role)?.peer === this.self.peer
       this.#standing.set(role, winning ? (since ?? now) : undefined)
     }
     return neighbours.flatMap((peer) => {

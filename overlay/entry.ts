@@ -12,6 +12,7 @@ import {
   optional,
   origin,
   seq,
+  shortText,
   struct,
   type TypeOf,
   uint,
@@ -24,12 +25,15 @@ export const MAX_BODY_BYTES = 40 * 2 ** 20
 
 /** What logs hold and links carry. */
 export const entry = union({
-  /** The body stays encoded, so that passing it on costs only a copy. It is `trimmed` if edits were left out. */
-  operation: { origin, seq, body: bytes, trimmed: optional(bool) },
-  /** Operations with nothing in them for a cloudlet. They only advance its vector. */
+  /**
+   * The body stays encoded, so that passing it on costs only a copy. It is `inherited` once it has come down to a
+   * cloudlet, which may lack some of its edits and of its past. So it never goes up again.
+   */
+  operation: { origin, seq, body: bytes, inherited: optional(bool) },
+  /** An uplink vouches that a cloudlet has all that concerns it of these operations and their past. */
   gap: { covers: vector },
-  /** Operations that are in no log, as the cells that they left (`patch.ts`). `gaps` may be there only in part. */
-  patch: { covers: vector, gaps: vector, body: bytes },
+  /** Operations that are in no log, as the cells that they left (`patch.ts`). */
+  patch: { covers: vector, inherited: vector, body: bytes },
 })
 
 export type Entry = TypeOf<typeof entry>
@@ -37,20 +41,20 @@ export type OperationEntry = Extract<Entry, { kind: 'operation' }>
 export type PatchEntry = Extract<Entry, { kind: 'patch' }>
 
 const stamp = struct({ covers: vector, weight: uint, after: optional(dot) })
-const body = struct({ timeMs: int, edits: list(edit), seen: vector, stamp: optional(stamp) })
+const body = struct({ timeMs: int, edits: list(edit), seen: vector, stamp: optional(stamp), buckets: optional(list(shortText)) })
 
 export function entryOf(operation: Operation): OperationEntry {
   return { kind: 'operation', origin: operation.origin, seq: operation.seq, body: encode(body, operation) }
 }
 
 export function operationOf({ origin, seq, body: encoded }: OperationEntry): Operation {
-  const { timeMs, edits, seen, stamp } = decode(body, encoded)
-  return { origin, seq, timeMs, edits, seen, stamp }
+  const { timeMs, edits, seen, stamp, buckets } = decode(body, encoded)
+  return { origin, seq, timeMs, edits, seen, stamp, buckets }
 }
 
-/** Whether the entry stands for edits that it does not hold. */
-export function isPartial(logged: Entry): boolean {
-  return logged.kind === 'operation' ? logged.trimmed === true : logged.kind === 'gap' || logged.gaps.size > 0
+/** Whether any of the entry has come from above. */
+export function isInherited(logged: Entry): boolean {
+  return logged.kind === 'operation' ? logged.inherited === true : logged.kind === 'gap' || logged.inherited.size > 0
 }
 
 export function coversEntry(covering: ReadonlyVector, logged: Entry): boolean {

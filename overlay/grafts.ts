@@ -7,6 +7,8 @@ import type { Progress } from './progress.ts'
 
 /** A peer that is no further ahead than this many operations needs no turn to catch us up. */
 const SMALL_LAG = 256
+/** Each cloudlet brings something else, but the windows of all that catch up at once must fit in memory. */
+const CLOUDLET_TURNS = 32
 /** A catch-up that brings nothing for this long gives up its turn. */
 const STALL_MS = 5000
 /** A feed that the tree no longer needs stays until its successor flows, within these bounds. */
@@ -22,6 +24,7 @@ interface Source {
   readonly peer: PeerId
   readonly progress: Progress
   readonly pace: Pace
+  readonly isBelow: boolean
   state: LinkState
   /** When the tree last needed this feed. */
   neededAt: number
@@ -42,6 +45,8 @@ export class Grafts {
   /** How many feeds have caught us up. */
   syncs = 0
   readonly #sources = new Map<PeerId, Source>()
+  /** Those that may need a graft or a prune. A hub has thousands of cloudlets, which are here only for a moment. */
+  readonly #unsettled = new Set<Source>()
 
   constructor(
     private readonly ours: ReadonlyVector,
@@ -49,12 +54,22 @@ export class Grafts {
     private readonly isAllowed: (peer: PeerId) => boolean,
   ) {}
 
-  add(peer: PeerId, progress: Progress, pace: Pace): void {
-    this.#sources.set(peer, { peer, progress, pace, state: 'lazy', neededAt: 0, activeAt: 0, rescuing: false })
+  add(peer: PeerId, progress: Progress, pace: Pace, isBelow = false): void {
+    this.#sources.set(peer, { peer, progress, pace, isBelow, state: 'lazy', neededAt: 0, activeAt: 0, rescuing: false })
+    this.stir(peer, 0)
   }
 
   remove(peer: PeerId): void {
+    this.#unsettled.delete(this.#sources.get(peer) as Source)
     this.#sources.delete(peer)
+  }
+
+  /** Whether we need the feed from `peer` may have changed. */
+  stir(peer: PeerId, now: number): void {
+    const source = this.#sources.get(peer)
+    if (!source || this.#unsettled.has(source)) return
+    source.neededAt = now
+    this.#unsettled.add(source)
   }
 
   stateOf(peer: PeerId): LinkState {
@@ -83,13 +98,14 @@ export class Grafts {
 
   /** Looks for announced operations that do not come. While we are `busy`, they may simply be queued. */
   checkMissing(busy: boolean, now: number): void {
-    const feeding = [...this.#sources.values()].filter(({ state }) => state !== 'lazy')
+    const feeding = [...this.#unsettled].filter(({ state }) => state !== 'lazy')
     const waitMs = MISSING_MS + Math.max(0, ...feeding.map(({ pace }) => pace.slackMs))
     for (const source of this.#sources.values()) {
       if (source.state !== 'lazy' || busy) {
         source.missing = undefined
       } else if (source.missing && !this.ours.covers(source.missing.dot)) {
         source.rescuing = now - source.missing.since >= waitMs
+        if (source.rescuing) this.stir(source.peer, now)
       } else {
         const [ahead] = source.progress.confirmed.beyond(this.ours).dots()
         source.missing = ahead && { dot: { origin: ahead.origin, seq: this.ours.get(ahead.origin) + 1 }, since: now }
@@ -101,19 +117,26 @@ export class Grafts {
   /** Grafts and prunes so that the open feeds become the needed ones. */
   reconcile(now: number): Send[] {
     const sends: Send[] = []
-    const sources = [...this.#sources.values()]
-    let turnTaken = sources.some(
-      ({ state, activeAt, pace }) => state === 'syncing' && now - activeAt < STALL_MS + pace.slackMs,
-    )
+    const sources = [...this.#unsettled]
+    const turns = { near: 1, below: CLOUDLET_TURNS }
+    for (const { state, activeAt, pace, isBelow } of sources) {
+      if (state === 'syncing' && now - activeAt < STALL_MS + pace.slackMs) turns[isBelow ? 'below' : 'near']--
+    }
     for (const source of sources) {
-      if ((!this.isNeeded(source.peer) && !source.rescuing) || !this.isAllowed(source.peer)) continue
+      const { peer, progress, isBelow } = source
+      const isWanted = this.isNeeded(peer) || source.rescuing
+      const isAllowed = isWanted && this.isAllowed(peer)
+      if (isBelow && (isWanted ? source.state === 'eager' && isAllowed && this.isNeeded(peer) : source.state === 'lazy')) {
+        this.#unsettled.delete(source)
+      }
+      if (!isAllowed) continue
       source.neededAt = now
-      if (source.state !== 'lazy' || !source.progress.known) continue
-      if (turnTaken && source.progress.confirmed.countBeyond(this.ours) > SMALL_LAG) continue
+      if (source.state !== 'lazy' || !progress.known) continue
+      if (turns[isBelow ? 'below' : 'near'] <= 0 && progress.confirmed.countBeyond(this.ours) > SMALL_LAG) continue
       source.state = 'syncing'
       source.activeAt = now
-      turnTaken = true
-      sends.push(send(source.peer, { kind: 'graft' }))
+      turns[isBelow ? 'below' : 'near']--
+      sends.push(send(peer, { kind: 'graft' }))
     }
 
     const opening = sources.some(({ state, neededAt }) => state !== 'eager' && neededAt === now)

@@ -12,9 +12,11 @@ const GOOD_MS = 1000
 const HANDSHAKE_ROUND_TRIPS = 5
 /**
  * On a quiet link the ends take turns, so something passes every 50 s: nginx drops a connection after 60. Whatever
- * else is sent there gets an answer within `answerMs`, and so a dead link shows as soon as it is used.
+ * else is sent there gets an answer within `answerMs`, and so a dead link shows as soon as it is used. The links of a
+ * crowded hub are quiet too, since their heartbeats would be most of its work.
  */
-const QUIET = { heartbeatMs: 100_000, answerMs: 4000, graceMs: 2000 }
+export const QUIET_MS = { metered: 100_000, crowded: 30_000 }
+const QUIET = { answerMs: 4000, graceMs: 2000 }
 /** The first pings come quickly, as a round trip measured during start-up is often far too long. */
 const PING_MS = { first: 500, most: 30_000 }
 const CHALLENGE_MS = 1000
@@ -33,7 +35,8 @@ export class Liveness {
   reportedTimeMs: number | undefined
   /** How long data has lately waited in the network. */
   queueMs = 0
-  #isQuiet = false
+  /** On a quiet link, the time between one end's heartbeats. */
+  #quietMs: number | undefined
   #heardAt: number
   #challengedUntil: number | undefined
   /** Since when the peer has owed us an answer, and when we owe it one. */
@@ -85,14 +88,18 @@ export class Liveness {
   }
 
   get isQuiet(): boolean {
-    return this.#isQuiet
+    return this.#quietMs !== undefined
   }
 
   /** Both ends must agree, and each hears of a change from the heartbeat that follows it. */
-  setQuiet(isQuiet: boolean, now: number): void {
-    if (isQuiet === this.#isQuiet) return
-    this.#isQuiet = isQuiet
+  setQuiet(quietMs: number | undefined, now: number): void {
+    if (quietMs === this.#quietMs) return
+    this.#quietMs = quietMs
     this.#heardAt = this.#heartbeatAt = now
+  }
+
+  get heardAt(): number {
+    return this.#heardAt
   }
 
   /** Any byte is a sign of life. */
@@ -114,7 +121,7 @@ export class Liveness {
   takeAnswer(now: number): boolean {
     if (this.#answerAt === undefined || now < this.#answerAt) return false
     this.#answerAt = undefined
-    return this.#isQuiet
+    return this.isQuiet
   }
 
   /** There is reason to think the peer dead, so it gets one ping and little time to answer. */
@@ -126,23 +133,23 @@ export class Liveness {
 
   isSilent(now: number): boolean {
     if (now > (this.#challengedUntil ?? now)) return true
-    if (!this.#isQuiet) return now - this.#heardAt > this.patienceMs
-    const dueAt = Math.min(this.#heardAt + QUIET.heartbeatMs, this.#awaitedSince ?? Number.POSITIVE_INFINITY)
+    if (this.#quietMs === undefined) return now - this.#heardAt > this.patienceMs
+    const dueAt = Math.min(this.#heardAt + this.#quietMs, this.#awaitedSince ?? Number.POSITIVE_INFINITY)
     return now - dueAt > QUIET.graceMs + this.patienceMs
   }
 
   /** Says, once, that a heartbeat is due. One goes early when our degree has changed, since the peer evicts by it. */
   takeHeartbeat(degree: Degree, now: number): boolean {
-    const isTold = this.#isQuiet || (degree.all === this.#toldDegree?.all && degree.random === this.#toldDegree.random)
+    const isTold = this.isQuiet || (degree.all === this.#toldDegree?.all && degree.random === this.#toldDegree.random)
     if (now < this.#heartbeatAt && isTold) return false
-    this.#heartbeatAt = now + (this.#isQuiet ? QUIET.heartbeatMs : HEARTBEAT_MS)
+    this.#heartbeatAt = now + (this.#quietMs ?? HEARTBEAT_MS)
     this.#toldDegree = degree
     return true
   }
 
   ping(now: number): Message | undefined {
     if (now < this.#pingAt || this.#pingSentAt !== undefined) return undefined
-    if (this.#isQuiet && this.isMeasured && this.#challengedUntil === undefined) return undefined
+    if (this.isQuiet && this.isMeasured && this.#challengedUntil === undefined) return undefined
     this.#pingSentAt = now
     this.#pingAt = now + this.#pingGapMs
     this.#pingGapMs = Math.min(PING_MS.most, this.#pingGapMs * 4)
@@ -165,8 +172,8 @@ export class Liveness {
     if (skewMs > -MAX_SKEW_MS || (!mayBeLate && -skewMs > MAX_SKEW_MS + this.patienceMs - SILENCE_MS)) {
       this.clockSkewMs = skewMs
     }
-    if (this.#isQuiet && this.dialRttMs === undefined) {
-      this.#heartbeatAt = Math.min(this.#heartbeatAt, now + QUIET.heartbeatMs / 2)
+    if (this.#quietMs !== undefined && this.dialRttMs === undefined) {
+      this.#heartbeatAt = Math.min(this.#heartbeatAt, now + this.#quietMs / 2)
     }
   }
 }

@@ -38,6 +38,8 @@ export interface TreeView {
   isBusy(peer: PeerId): boolean
   /** Whether a cloudlet has its way to a full node, and so needs no peer beyond its site. */
   isServed(): boolean
+  /** Whether a cloudlet is calling `target` already, as an uplink. */
+  isCalling(target: Target): boolean
 }
 
 /**
@@ -314,7 +316,7 @@ export class Membership {
       if (this.#root && this.#free.length === this.#active.size && this.#fares.doubt(now)) this.#attempts = 0
       this.#root = root
     }
-    target ??= this.book.dueProbe(now, (each) => this.#isDialling(each))
+    target ??= this.book.dueProbe(now, (each) => this.#isDialling(each) || this.tree.isCalling(each))
     if (!target) return []
     this.#probeAt = this.#active.size > 0 ? now + PROBE_GAP_MS : now
     return this.#dial(target, this.#priority(target), now)

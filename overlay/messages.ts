@@ -17,6 +17,7 @@ import {
   union,
   vector,
 } from './shape.ts'
+import { condition, sighting } from './sighting.ts'
 
 /** Part of the protocol's name, so that nodes which share no version never exchange a frame. */
 export const WIRE_VERSION = 1
@@ -59,7 +60,8 @@ export type Intent = TypeOf<typeof intent>
 export const message = union({
   // Opening a connection. It stays open exactly as long as the two are neighbours.
   hello: { intent, ...greeting, rttMs: optional(uint), revision: optional(uint) },
-  welcome: { accepted: bool, contacts, ...greeting, revision: optional(uint) },
+  /** `crowd` is how many cloudlets the sender serves. */
+  welcome: { accepted: bool, contacts, ...greeting, revision: optional(uint), crowd: optional(uint) },
 
   // Membership.
   disconnect: { instead: optional(contact) },
@@ -70,7 +72,7 @@ export const message = union({
 
   // Liveness.
   /** The sender has found the receiver `onSite`, or `isOutlet`: it reaches the root by a metered link of its own. */
-  heartbeat: { timeMs: int, degree, onSite: optional(bool), isOutlet: optional(bool) },
+  heartbeat: { timeMs: int, degree, onSite: optional(bool), isOutlet: optional(bool), crowd: optional(uint) },
   ping: {},
   pong: {},
 
@@ -118,20 +120,20 @@ export const message = union({
 
   // Cloudlets.
   introduce: { contacts },
-  /** A session is waiting: send gaps at once. */
+  /** Revision 0's `want`: a session is waiting, so send gaps at once. */
   hurry: {},
   /**
-   * Asks for the data of more buckets. The answer must reflect `gapFloor`: all that the sender has heard of and
+   * Asks for the data of more buckets. The answer must reflect `inherited`: all that the sender has heard of and
    * skipped.
    */
-  fork: { scope, gapFloor: vector },
-  /** Within a group: what full nodes are known to have. */
+  fork: { scope, inherited: vector },
+  /** Within a group, and from a gateway: what full nodes are known to have. */
   delivered: { vector },
   /** The rejoins that the sender has gone through or heard of. `dots` says as much of them as revision 0 knows. */
   givenUp: { dots: vector, rejoins: optional(list(rejoin)) },
 
   // Somebody is looking at the cluster. Reports retrace the survey's path.
-  survey: { id: shortText },
+  survey: { id: shortText, fullOnly: optional(bool) },
   report: { id: shortText, report },
 
   // From here on, revision 1.
@@ -140,12 +142,24 @@ export const message = union({
   fragmentAck: {},
   /** Asks an uplink to start a rejoin of the sender's group. */
   rejoin: { rejoin },
-  /** Asks for the rest of a diff. It is answered as a `pull` is. `gapFloor` is a `fork`'s. */
-  resume: { id: shortText, offset: uint, gapFloor: vector },
+  /** Asks for the rest of a diff. It is answered as a `pull` is. `inherited` is a `fork`'s. */
+  resume: { id: shortText, offset: uint, inherited: vector },
   /** Before a graft: the large entries of which the sender has the first `bytes`. */
   holding: { parcels: list(struct({ id: shortText, bytes: uint }), 16) },
   /** Names the body that the next parts belong to. They start at `offset`. */
   partsStart: { id: shortText, offset: uint },
+  /** Asks to be vouched `dots`, or to hear when the receiver has them. It is repeated while they are needed. */
+  want: { dots: vector },
+  /** Opens a link to an uplink: what the sender has written to the buckets that it only sends. */
+  lineage: { dots: vector },
+  /** Asks a cloudlet to try a full node that has fewer. */
+  move: { to: contact },
+
+  // The list of devices.
+  condition,
+  sightings: { sightings: list(sighting) },
+  /** Between full nodes: a sum for each range of the list. The receiver sends the ranges in which it differs. */
+  sightingSums: { sums: list(uint, 256) },
 })
 
 export type Message = TypeOf<typeof message>

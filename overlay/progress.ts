@@ -1,5 +1,5 @@
 import type { Origin } from '#crdt/dot'
-import { type ReadonlyVector, Vector } from '#crdt/vector'
+import { NOTHING, type ReadonlyVector, Vector } from '#crdt/vector'
 import { addEntry, type Entry } from './entry.ts'
 import type { Message, MessageOf } from './messages.ts'
 import { expect } from './shape.ts'
@@ -14,6 +14,8 @@ const DIGEST_BYTES = 8
  *
  * Origins pile up with restarts, and nearly all are dormant. So a large vector is first sent as digests of
  * ranges, and only the ranges that differ are spelled out. From then on only changed entries travel.
+ *
+ * A cloudlet is told only what concerns it: the writers of its buckets, and how much we have of its own vector.
  */
 export class Progress {
   /** What the peer has on disk, as far as we know. */
@@ -25,25 +27,41 @@ export class Progress {
   #ranges = 0
   #salt = 0
 
-  constructor(private readonly ours: ReadonlyVector) {}
+  #isOpen = false
 
-  open(salt: number): Message {
-    this.#told.join(this.ours)
-    if (this.ours.size <= SMALL_VECTOR) return { kind: 'have', vector: this.ours, whole: true }
-    this.#ranges = Math.ceil(this.ours.size / ORIGINS_PER_RANGE)
-    this.#salt = salt
-    return { kind: 'digests', salt, digests: new Uint8Array(digest(this.ours, this.#ranges, salt).buffer) }
+  constructor(
+    private readonly ours: ReadonlyVector,
+    /** Those of a cloudlet's buckets. */
+    private readonly writers?: ReadonlyVector,
+  ) {}
+
+  /** Once, and to a cloudlet only when it has said what it has. */
+  open(salt: () => number): Message | undefined {
+    if (this.#isOpen || (this.writers && !this.known)) return undefined
+    const vector = this.#view(NOTHING)
+    this.#isOpen = true
+    this.#told.join(vector)
+    if (vector.size <= SMALL_VECTOR) return { kind: 'have', vector, whole: true }
+    this.#ranges = Math.ceil(vector.size / ORIGINS_PER_RANGE)
+    this.#salt = salt()
+    return { kind: 'digests', salt: this.#salt, digests: new Uint8Array(digest(vector, this.#ranges, this.#salt).buffer) }
   }
 
   /** What we gained since the peer last heard, if anything. */
   announce(): Message | undefined {
-    return this.#tell(this.ours.beyond(this.#told))
+    return this.#isOpen ? this.#tell(this.#view(this.#told)) : undefined
   }
 
   /** Of that, only the origins in which we have caught up with the peer, or come closer. */
   confirm(): Message | undefined {
-    const gained = this.ours.beyond(this.#told).dots()
+    const gained = this.#isOpen ? this.#view(this.#told).dots() : []
     return this.#tell(Vector.of(gained.filter(({ origin }) => this.confirmed.get(origin) > this.#told.get(origin))))
+  }
+
+  /** What the peer is to know of our vector, beyond `told`. */
+  #view(told: ReadonlyVector): Vector {
+    if (!this.writers) return this.ours.beyond(told)
+    return this.confirmed.beyond(told).meet(this.ours).beyond(told).join(this.writers.beyond(told))
   }
 
   #tell(vector: Vector): Message | undefined {
@@ -67,7 +85,7 @@ export class Progress {
       case 'wantRanges': {
         expect(this.#ranges > 0, 'digests before a request for ranges')
         const wanted = new Set(message.ranges)
-        const dots = this.ours.dots().filter(({ origin }) => wanted.has(hash(origin, this.#salt) % this.#ranges))
+        const dots = this.#view(NOTHING).dots().filter(({ origin }) => wanted.has(hash(origin, this.#salt) % this.#ranges))
         return { kind: 'have', vector: Vector.of(dots), whole: true }
       }
     }
@@ -77,13 +95,14 @@ export class Progress {
     const count = digests.length / DIGEST_BYTES
     expect(Number.isInteger(count) && count > 0, 'whole digests')
     const theirs = new DataView(digests.buffer, digests.byteOffset, digests.length)
-    const ours = digest(this.ours, count, salt)
+    const compared = this.writers ?? this.ours
+    const ours = digest(compared, count, salt)
     const differing = new Set<number>()
     for (let range = 0; range < count; range++) {
       const at = range * DIGEST_BYTES
       if (ours.getBigUint64(at) !== theirs.getBigUint64(at)) differing.add(range)
     }
-    for (const [origin, seq] of this.ours.entries()) {
+    for (const [origin, seq] of compared.entries()) {
       if (!differing.has(hash(origin, salt) % count)) this.confirmed.raise(origin, seq)
     }
     this.known ||= differing.size === 0

@@ -25,6 +25,9 @@ export const report = struct({
   events: list(event, 16),
   warnings: list(shortText, 16),
   buckets: optional(list(shortText)),
+  version: optional(shortText),
+  /** How many of its cloudlets the survey has passed by. */
+  omitted: optional(uint),
 })
 
 export type Report = TypeOf<typeof report>

@@ -19,6 +19,10 @@ export function withSession<T>(flags: CommonFlags, work: (target: Target) => Pro
       caller.onPartial = undefined
       warn(`This node is a cloudlet, so this covers only its buckets: ${buckets.join(', ')}.`)
     }
+    caller.onWindow = (buckets) => {
+      caller.onWindow = undefined
+      warn(`This node only sends to ${buckets.join(', ')}, so it shows just the values that it wrote and still keeps.`)
+    }
     let opened = new Session(tokens[0])
     caller.session = new Session(tokens[0])
     caller.sessionFor = (cluster) => {

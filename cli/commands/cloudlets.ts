@@ -22,7 +22,7 @@ export function addCloudletCommands(program: Command): void {
   clientCommand(
     program,
     'rejoin',
-    "free a cloudlet's group from the operations of a full node that is gone for good",
+    "free a cloudlet's group from the operations of an uplink that is gone for good",
   ).action(async (flags: CommonFlags) => {
     const reply = await post<{ rejoined: boolean; rewritten: number }>(flags, '/v1/rejoin')
     if (flags.json) return printJson(reply)

@@ -9,6 +9,7 @@ import { print, printJson, table } from '../terminal/output.ts'
 import { describeStatus } from '../terminal/status-text.ts'
 import { drawTree } from '../terminal/tree-text.ts'
 import { addCloudletCommands } from './cloudlets.ts'
+import { addDeviceCommands } from './devices.ts'
 import { addRecoveryCommands } from './recovery.ts'
 
 export function addNodeCommands(program: Command): void {
@@ -52,6 +53,7 @@ export function addNodeCommands(program: Command): void {
     })
   })
 
+  addDeviceCommands(program)
   addCloudletCommands(program)
   addRecoveryCommands(program)
 }
@@ -74,4 +76,5 @@ async function showTree(flags: CommonFlags): Promise<void> {
   )
   await (flags.json ? printJson(topology) : print(drawTree(topology.nodes)))
   if (!topology.complete) warn('Some nodes did not answer in time, and are left out.')
+  if (topology.omitted) warn(`${topology.omitted} cloudlets of crowded nodes are left out. "coppice devices" lists them.`)
 }

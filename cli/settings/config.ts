@@ -1,7 +1,7 @@
 import { hostname } from 'node:os'
 import { dirname, resolve } from 'node:path'
 import { quote } from '#crdt/errors'
-import { toScope } from '#crdt/scope'
+import { type Scope, toScope } from '#crdt/scope'
 import {
   type Endpoint,
   type HostPort,
@@ -89,7 +89,10 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
   const [cert, key] = [optional('tls-cert', anyText), optional('tls-key', anyText)]
   if (!cert !== !key) throw new Failure('usage', 'TLS needs both --tls-cert and --tls-key.')
   const tlsFiles = cert && key ? { cert, key } : undefined
-  const buckets = all('buckets', [(text) => text || undefined, 'names separated by single commas'])
+  const buckets = (name: SettingName): Scope => {
+    const names = all(name, [(text) => text || undefined, 'names separated by single commas'])
+    return names.length > 0 ? toScope(names) : undefined
+  }
   const config: Config = {
     dir: optional('dir', anyText) ?? defaultDirectory(),
     listen: one('listen', anyText) === 'none' ? undefined : one('listen', listenAddress),
@@ -109,7 +112,11 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
     logMaxBytes: one('log-max-size', size),
     tombstoneRetentionMs: one('tombstone-retention', period),
     retryWindowMs: one('retry-window', period),
-    buckets: buckets.length > 0 ? toScope(buckets) : undefined,
+    buckets: buckets('buckets'),
+    sendOnly: buckets('send-only'),
+    gateway: optional('gateway', toggle) ?? false,
+    keepMs: optional('keep', [parseDuration, DURATION_HINT]),
+    keepBytes: optional('keep-size', size),
     newIdentity: optional('new-identity', toggle) ?? false,
     logLevel: one('log-level', level),
   }

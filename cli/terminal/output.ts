@@ -40,11 +40,12 @@ export function brief({ value, error }: Pick<Entry, 'value' | 'error'>): string 
 
 export function table(rows: ReadonlyArray<readonly string[]>): string {
   const safe = rows.map((row) => row.map(escapeControls))
-  const width = (column: number): number => Math.max(...safe.map((row) => row[column]?.length ?? 0))
+  const widths: number[] = []
+  for (const row of safe) for (const [column, cell] of row.entries()) widths[column] = Math.max(widths[column] ?? 0, cell.length)
   return safe
     .map((row) =>
       row
-        .map((cell, column) => cell.padEnd(width(column)))
+        .map((cell, column) => cell.padEnd(widths[column] ?? 0))
         .join('  ')
         .trimEnd(),
     )

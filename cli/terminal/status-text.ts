@@ -11,7 +11,9 @@ export function describeStatus(status: Status): string {
     ['node', `${status.name} (${status.id}), Coppice ${status.version}`],
     ['origin', status.origin],
     ['region', `${status.region}, broker ${status.broker}`],
-    ['buckets', status.buckets?.join(', ') ?? 'all'],
+    ['buckets', status.buckets ? status.buckets.join(', ') || 'none' : 'all'],
+    ...(status.sendOnly?.length ? [['send-only', `${status.sendOnly.join(', ')}; ${status.collected.delivered} delivered values dropped`]] : []),
+    ...(status.gateway ? [['gateway', `for ${neighbours.filter(({ relation }) => relation === 'downlink').length} cloudlets`]] : []),
     ...(uplink ? [['uplink', describeUplink(uplink)]] : []),
     ...(status.metered ? [['metered', 'all links but those to devices found by --discover']] : []),
     ['api', status.api],
@@ -52,7 +54,7 @@ function describeCatchUp({ behind, diff }: NonNullable<Status['catchUp']>): stri
   return `${lag}; ${diff.phase} a diff from ${diff.from}: ${percent}% of ${formatSize(diff.totalBytes)}`
 }
 
-function describeUplink({ connected, node, undelivered, blockedBy }: NonNullable<Status['uplink']>): string {
+function describeUplink({ connected, node, gateway, undelivered, blockedBy }: NonNullable<Status['uplink']>): string {
   const blocked = blockedBy.length > 0 ? `, blocked by origin ${blockedBy.join(', ')}` : ''
-  return `${node ?? (connected ? 'through another cloudlet' : 'none')}; ${undelivered} operations undelivered${blocked}`
+  return `${node ?? (connected ? 'through another cloudlet' : 'none')}${gateway ? ', a gateway' : ''}; ${undelivered} operations undelivered${blocked}`
 }

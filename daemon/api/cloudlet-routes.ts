@@ -30,7 +30,7 @@ export const cloudletRoutes: Route[] = [
         }
         const scope = !held
           ? named
-          : toScope(verb === 'add' ? [...held, ...named] : held.filter((bucket) => !named.includes(bucket)))
+          : toScope(verb === 'add' ? [...held, ...named] : held.filter((bucket) => !named.includes(bucket)), { mayBeEmpty: replica.self.sendOnly !== undefined })
         await replica.setScope(scope, query.timeout ?? DEFAULT_TIMEOUT_MS)
         return json({ buckets: replica.self.scope })
       },

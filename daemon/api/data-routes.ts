@@ -51,9 +51,11 @@ export const dataRoutes: Route[] = [
     }),
     async handle(request, services) {
       const { key, query } = request
-      const entry = await new SessionCall(request, services).read([key], (reader) => reader.get(key, query))
+      const call = new SessionCall(request, services)
+      const entry = await call.read([key], (reader) => reader.get(key, query))
       checkWhole(entry, query)
       if (entry) return query.raw ? bare(entry, query.field) : jsonParts(entryParts(entry))
+      call.checkAbsent(key)
       const part = query.member ?? query.field
       const missing = part === undefined ? `There is no key ${quote(key)}` : `${quote(key)} has no ${quote(part)}`
       throw new Refusal('not_found', `${missing}. Check the name, or list the keys.`)
@@ -68,7 +70,8 @@ export const dataRoutes: Route[] = [
     query: z.object(sessionQuery),
     async handle(request, services) {
       const { key } = request
-      const body = await new SessionCall(request, services).read([key], (reader) => {
+      const call = new SessionCall(request, services)
+      const body = await call.read([key], (reader) => {
         const [type] = reader.look(key)
         if (type === 'document') {
           const saved = services.replica.saveDocument(reader, key)
@@ -77,6 +80,7 @@ export const dataRoutes: Route[] = [
           return saved
         }
         if (type) throw new Refusal('wrong_type', `${quote(key)} is a ${type}, not a document. Read it from /v1/kv.`)
+        call.checkAbsent(key)
         throw new Refusal('not_found', `There is no key ${quote(key)}. Check the name, or list the keys.`)
       })
       return { type: 'application/octet-stream', body }
@@ -148,9 +152,11 @@ export const dataRoutes: Route[] = [
     async handle(request, services) {
       const { keys, ...part } = request.body
       keys.forEach(checkKey)
-      const entries = await new SessionCall(request, services).read(keys, (reader) =>
+      const call = new SessionCall(request, services)
+      const entries = await call.read(keys, (reader) =>
         keys.map((key) => {
           const entry = reader.get(key, part)
+          if (!entry) call.checkAbsent(key)
           if (keys.length === 1) checkWhole(entry, part)
           if (keys.length === 1 || !reader.isFull) return entry
           throw new Refusal('too_large', `These keys hold more than ${formatSize(MAX_READ_BYTES)}. Read fewer at once.`)

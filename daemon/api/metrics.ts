@@ -1,8 +1,9 @@
 import type { Metric } from 'prom-client'
+import type { Device } from '../replica/face.ts'
 import { Durations } from './durations.ts'
 import type { Status } from './status.ts'
 
-type Reading = (status: Status) => number | Record<string, number>
+type Reading = (status: Status, devices: readonly Device[]) => number | Record<string, number>
 type Definition = readonly [name: string, help: string, read: Reading, label?: string]
 
 const count = (status: Status, link: string): number =>
@@ -51,6 +52,24 @@ const FROM_STATUS: readonly Definition[] = [
     (status) => ({ eager: count(status, 'eager'), lazy: count(status, 'lazy'), syncing: count(status, 'syncing') }),
     'link',
   ],
+  [
+    'devices',
+    'Devices on the list, this node among them',
+    (_status, devices) => ({ online: devices.filter(({ online }) => online).length, offline: devices.filter(({ online }) => !online).length }),
+    'state',
+  ],
+  [
+    'devices_troubled',
+    'Devices that need attention, as last heard',
+    (_status, devices) => ({
+      undelivered: devices.filter(({ undelivered }) => undelivered > 0).length,
+      low_disk: devices.filter(({ warnings }) => warnings.includes('low_disk') || warnings.includes('disk_full')).length,
+      outdated: devices.filter(({ outdated }) => outdated).length,
+      any_warning: devices.filter(({ warnings }) => warnings.length > 0).length,
+    }),
+    'by',
+  ],
+  ['cloudlets', 'Cloudlets whose uplink this node is', ({ neighbours }) => neighbours.filter(({ relation }) => relation === 'downlink').length],
   ['watchers', 'Open watches', ({ watchers }) => watchers],
   [
     'warning',
@@ -67,13 +86,13 @@ export class Metrics {
   readonly attachWaits = new Durations()
 
   /** prom-client is some 80 modules, so a node that is never scraped never loads it. */
-  async render(status: Status): Promise<string> {
+  async render(status: Status, devices: readonly Device[]): Promise<string> {
     const { Counter, Gauge, Registry } = await import('prom-client')
     const registry = new Registry()
     for (const [name, help, read, label] of FROM_STATUS) {
       const options = { name: `coppice_${name}`, help, labelNames: label ? [label] : [], registers: [registry] }
       const metric = name.endsWith('_total') ? new Counter(options) : new Gauge(options)
-      const reading = read(status)
+      const reading = read(status, devices)
       if (typeof reading === 'number') metric.inc(reading)
       else for (const [value, amount] of Object.entries(reading)) metric.inc({ [label ?? '']: value }, amount)
     }

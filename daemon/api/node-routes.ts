@@ -33,7 +33,7 @@ export const nodeRoutes: Route[] = [
     replyType: 'text/plain',
     handle: async (_request, services) => ({
       type: 'text/plain; version=0.0.4; charset=utf-8',
-      body: await services.metrics.render(services.status()),
+      body: await services.metrics.render(services.status(), services.replica.devices.lastKnown()),
     }),
   }),
   route({

@@ -2,6 +2,7 @@ import { quote, Refusal } from '#crdt/errors'
 import { cloudletRoutes } from './cloudlet-routes.ts'
 import { dashboardRoutes } from './dashboard-routes.ts'
 import { dataRoutes } from './data-routes.ts'
+import { deviceRoutes } from './device-routes.ts'
 import { nodeRoutes } from './node-routes.ts'
 import { openApi } from './openapi.ts'
 import { type Exchange, json, type Route } from './route.ts'
@@ -16,6 +17,7 @@ export const routes: readonly Route[] = [
   watchRoute,
   ...sessionRoutes,
   ...cloudletRoutes,
+  ...deviceRoutes,
   ...nodeRoutes,
   ...dashboardRoutes,
   { method: 'GET', path: '/v1/openapi.json', summary: 'This description', handle: () => json(openApi(routes)) },

@@ -3,7 +3,7 @@ import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import type { Reader } from '#crdt/read'
 import type { Attempt } from '#crdt/receipt'
-import { bucketNamedBy } from '#crdt/scope'
+import { bucketNamedBy, bucketOf } from '#crdt/scope'
 import { formatToken, parseToken, type Token } from '#crdt/token'
 import { Vector } from '#crdt/vector'
 import type { Write } from '#crdt/write'
@@ -68,8 +68,9 @@ export class SessionCall {
   /** The token covers what `look` saw even if it refuses, since "not found" must not be undone either. */
   async read<T>(keys: readonly string[], look: (reader: Reader) => T): Promise<T> {
     await this.attach(keys)
+    this.#noteWindow(keys)
     const seen = Vector.of(this.past)
-    const reader = this.services.replica.reader(seen)
+    const reader = this.services.replica.reader(seen, keys)
     reader.onBytes = (more) => this.request.share.take(more)
     try {
       return look(reader)
@@ -80,10 +81,18 @@ export class SessionCall {
 
   /** What must be held to read under `prefix`. If that names no one bucket, a cloudlet says which it answers for. */
   keysUnder(prefix: string): string[] {
-    const { scope } = this.services.replica.self
-    if (bucketNamedBy(prefix) !== undefined) return [prefix]
-    if (scope) this.request.headers['Coppice-Buckets'] = scope.map(encodeURIComponent).join()
+    const { scope, sendOnly = [] } = this.services.replica.self
+    const isWide = bucketNamedBy(prefix) === undefined
+    this.#noteWindow(isWide ? sendOnly.filter((bucket) => bucket.startsWith(prefix.replace(/^\/+/, ''))) : [prefix])
+    if (!isWide) return [prefix]
+    if (scope) this.request.headers['Coppice-Buckets'] = [...scope, ...sendOnly].map(encodeURIComponent).join()
     return []
+  }
+
+  /** In a send-only bucket, that a key is absent here says nothing. */
+  checkAbsent(key: string): void {
+    const { replica } = this.services
+    if (replica.self.sendOnly?.includes(bucketOf(key))) throw replica.notInWindow(key)
   }
 
   async write(writes: readonly Write[], attempt: Attempt | undefined): Promise<Reply> {
@@ -102,6 +111,12 @@ export class SessionCall {
     if (copies >= wanted) return json({ copies })
     const detail = `The write stands, but only ${copies} of ${wanted} nodes have confirmed it so far. "coppice wait --copies ${wanted}" waits for more.`
     return { ...json({ code: 'copies_pending', copies, detail }), status: 202 }
+  }
+
+  /** Says which buckets of the reply hold only what this node has written and still keeps. */
+  #noteWindow(keys: readonly string[]): void {
+    const buckets = this.services.replica.self.sendOnly?.filter((bucket) => keys.some((key) => bucketOf(key) === bucket))
+    if (buckets?.length) this.request.headers['Coppice-Window'] = buckets.map(encodeURIComponent).join()
   }
 
   #answerWith(dots: readonly Dot[]): void {

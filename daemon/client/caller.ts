@@ -46,6 +46,8 @@ export class Caller {
   sessionFor: ((cluster: string) => Session) | undefined
   /** Told when a cloudlet answers a list or watch for its own buckets only. */
   onPartial: ((buckets: readonly string[]) => void) | undefined
+  /** Told when it answers from what it still keeps of buckets that it only sends. */
+  onWindow: ((buckets: readonly string[]) => void) | undefined
   /** The failures that are worth trying again for `retryFor`. */
   retried: ReadonlySet<CoppiceErrorCode> = TRANSIENT
   /** Told when another node has answered in place of the current one. */
@@ -257,8 +259,9 @@ export class Caller {
     const received = response.headers['coppice-session']
     if (dots && typeof received === 'string') session.advance(dots, received)
     const status = response.statusCode ?? 0
-    const { buckets } = bucketsOf(response)
+    const { buckets, window } = bucketsOf(response)
     if (buckets && status < 300) this.onPartial?.(buckets)
+    if (window && status < 300) this.onWindow?.(window)
     if (status < 300) return response
     throw refusalOf(node, response, await readAll(node, response, signal))
   }

@@ -95,10 +95,10 @@ export class Client {
   /** Every entry under a prefix, page after page. It fails rather than go on at a node with other buckets. */
   async *scan(prefix = '', options: ListOptions = {}): AsyncIterable<Entry> {
     let page = await this.list(prefix, options)
-    const { buckets } = page
+    const { buckets, window } = page
     for (yield* page.entries; page.next !== null; yield* page.entries) {
       page = await this.list(prefix, { ...options, after: page.next })
-      if (String(page.buckets) === String(buckets)) continue
+      if (String(page.buckets) === String(buckets) && String(page.window) === String(window)) continue
       throw new CoppiceError('not_held', 'The scan had to move to a node that holds other buckets. Start it again.')
     }
   }

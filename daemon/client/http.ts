@@ -147,7 +147,10 @@ export async function readJson(node: string, response: IncomingMessage, signal?:
   return body.toString()
 }
 
-export function bucketsOf({ headers }: IncomingMessage): { buckets?: string[] } {
-  const listed = headers['coppice-buckets']
-  return typeof listed === 'string' ? { buckets: listed.split(',').map(decodeURIComponent) } : {}
+/** What a cloudlet says of how far its reply reaches. */
+export function bucketsOf({ headers }: IncomingMessage): { buckets?: string[]; window?: string[] } {
+  const [buckets, window] = [headers['coppice-buckets'], headers['coppice-window']].map((listed) =>
+    typeof listed === 'string' ? listed.split(',').map(decodeURIComponent) : undefined,
+  )
+  return { ...(buckets && { buckets }), ...(window && { window }) }
 }

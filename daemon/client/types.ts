@@ -112,6 +112,8 @@ export interface Page {
   readonly entries: readonly Entry[]
   /** Set when a cloudlet answered for a wider prefix than it holds: the only buckets that the page covers. */
   readonly buckets?: readonly string[]
+  /** The buckets that the node only sends. Of those, the page has just the values that it wrote and still keeps. */
+  readonly window?: readonly string[]
   /** What to pass as `after` for the next page, or `null` on the last. */
   readonly next: string | null
 }

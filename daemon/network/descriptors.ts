@@ -2,8 +2,8 @@ import { readdirSync, readFileSync } from 'node:fs'
 
 /** For the log, the database, threads, transfers and name look-ups, and for the connections that the node dials. */
 const OWN_DESCRIPTORS = 112
-/** Room for every link that a node takes, and for as many callers again that are still shaking hands. */
-export const MAX_PEER_SOCKETS = 768
+/** Room for every link that a node takes, and for the callers that are still shaking hands. */
+export const MAX_PEER_SOCKETS = 4096 + 768
 const MAX_API_SOCKETS = 4096
 
 /** How many connections each of a node's two ports may hold. */

@@ -73,7 +73,7 @@ export class Libp2pNetwork implements Network {
       connectionManager: {
         inboundConnectionThreshold: Number.POSITIVE_INFINITY,
         maxIncomingPendingConnections: MAX_PEER_SOCKETS,
-        maxConnections: 512,
+        maxConnections: 2 * MAX_PEER_SOCKETS,
         inboundUpgradeTimeout: HANDSHAKE_MS,
         inboundStreamProtocolNegotiationTimeout: HANDSHAKE_MS,
         outboundStreamProtocolNegotiationTimeout: HANDSHAKE_MS,

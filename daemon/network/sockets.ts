@@ -6,6 +6,7 @@ import { trafficOf } from './carried.ts'
 const SILENCE_MS = { least: 10_000, most: 60_000, factor: 8 }
 /** TCP, pnet, Noise and the stream take about six round trips, and TLS and a WebSocket two more. */
 export const HANDSHAKE_MS = 180_000
+const MAX_STRANGERS = 256
 const LOOK_MS = 250
 const CLOSE_MS = 1000
 
@@ -34,12 +35,12 @@ export class Sockets {
   }
 
   /**
-   * Takes a call, unless there are `most` already. A third may be strangers, and beyond that the oldest is cut off. A
+   * Takes a call, unless there are `most` already. Up to a third may be strangers, and beyond that the oldest is cut off. A
    * member needs one round trip to show the key, so idle callers cannot keep it out.
    */
   admit(socket: Socket, most: number): boolean {
     const [oldest] = this.#strangers
-    if (oldest && this.#strangers.size >= Math.ceil(most / 3)) this.#forget(oldest.destroy())
+    if (oldest && this.#strangers.size >= Math.min(MAX_STRANGERS, Math.ceil(most / 3))) this.#forget(oldest.destroy())
     if (this.#callers.size >= most) return false
     this.#callers.add(socket)
     this.#strangers.add(socket)

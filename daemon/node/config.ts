@@ -1,6 +1,6 @@
 import type { Tls } from '../api/server.ts'
 import type { Endpoint, HostPort } from '../network/address.ts'
-import type { Retention } from '../replica/face.ts'
+import type { Keep, Retention } from '../replica/face.ts'
 
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const
 
@@ -10,7 +10,7 @@ export type { Tls }
 export type TlsFiles = Record<keyof Tls, string>
 
 /** How to run a node, with every default filled in. */
-export interface Config extends Retention {
+export interface Config extends Retention, Partial<Keep> {
   readonly dir: string
   /** Absent on a node that only dials out. */
   readonly listen: HostPort | undefined
@@ -28,6 +28,9 @@ export interface Config extends Retention {
   readonly region: string
   /** For the first start. */
   readonly buckets: readonly string[] | undefined
+  /** The node remembers these, and a later start may only add to them. */
+  readonly sendOnly: readonly string[] | undefined
+  readonly gateway: boolean
   readonly newIdentity: boolean
   readonly logLevel: (typeof LOG_LEVELS)[number]
 }

@@ -33,6 +33,8 @@ import { chooseManifest, clusterTag } from './identity.ts'
 import { Ledger } from './ledger.ts'
 import { Upkeep } from './upkeep.ts'
 
+const DEFAULT_KEEP_MS = 3_600_000
+
 interface Parts {
   readonly directory: DataDirectory
   readonly manifest: Manifest
@@ -112,6 +114,10 @@ export class Daemon implements Services {
         metered: config.metered || undefined,
         meteredTraffic: this.#ledger.metered,
         scope: buckets,
+        sendOnly: manifest.sendOnly,
+        keepMs: config.keepMs ?? (config.keepBytes === undefined ? DEFAULT_KEEP_MS : undefined),
+        version: VERSION,
+        sightings: directory.readSightings(),
         seeds: [...manifest.seeds, ...config.peers.map(formatAddress)],
         contacts: directory.readContacts(),
         hasMetPeers: directory.hasMetPeers,

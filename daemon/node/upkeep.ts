@@ -6,12 +6,15 @@ import type { DataDirectory } from '../storage/directory.ts'
 import { formatSize } from '../text/units.ts'
 
 const UPKEEP_MS = 500
+/** The list of devices is saved less often the longer it is. Unchanged, it is saved for when they were last seen. */
+const DEVICES_MS = { least: 2000, each: 20, most: 600_000 }
 /** The disk is low under the first size, or under the share while that is under the second. */
 const LOW_DISK = { bytes: 64 * 2 ** 20, share: 0.05, atMostBytes: 2 ** 30 }
 
-/** The chores of a data directory: saving the contacts when they change, and warning when room runs low. */
+/** The chores of a data directory: saving the contacts and the devices when they change, and warning when room runs low. */
 export class Upkeep {
   #savedContacts = ''
+  #savedDevices = { version: 0, count: 0, at: Number.NEGATIVE_INFINITY }
   #cancel = (): void => {}
 
   constructor(
@@ -26,10 +29,14 @@ export class Upkeep {
   stop(): void {
     this.#cancel()
     this.#saveContacts()
+    this.#saveDevices()
   }
 
   #tick(): void {
     this.#saveContacts()
+    const { version, count, at } = this.#savedDevices
+    const waitMs = version === this.replica.devices.register.version ? DEVICES_MS.most : DEVICES_MS.least + DEVICES_MS.each * count
+    if (this.env.clock.now() - at >= waitMs) this.#saveDevices()
     this.#checkDisk()
     this.#cancel = this.env.clock.after(UPKEEP_MS, () => this.#tick())
   }
@@ -41,6 +48,16 @@ export class Upkeep {
     const detail = `The disk has ${formatSize(freeBytes)} left. Free some space, or lower --log-max-size.`
     if (freeBytes >= enoughBytes) warnings.clear('low_disk')
     else warnings.raise('low_disk', detail)
+  }
+
+  #saveDevices(): void {
+    const { self, devices } = this.replica
+    const sightings = self.scope && !self.gateway ? [] : devices.saved()
+    if (sightings.length === 0) return
+    this.#savedDevices = { version: devices.register.version, count: sightings.length, at: this.env.clock.now() }
+    this.directory.saveSightings(sightings).catch((error) => {
+      this.env.logger.debug({ cause: messageOf(error) }, 'could not save the list of devices')
+    })
   }
 
   #saveContacts(): void {

@@ -2,6 +2,7 @@
 
 import type { Readable } from 'node:stream'
 import type { Dot } from '#crdt/dot'
+import { quote, type Refusal } from '#crdt/errors'
 import type { Reader } from '#crdt/read'
 import type { Attempt } from '#crdt/receipt'
 import type { Rows } from '#crdt/rows'
@@ -10,6 +11,7 @@ import { Vector } from '#crdt/vector'
 import { bytesOf, type Write } from '#crdt/write'
 import type { Contact, Member } from '#overlay/contact'
 import type { Committed } from './commit/writer.ts'
+import type { Devices } from './devices/devices.ts'
 import { drain, type Safety, waitUntilSafe } from './handover.ts'
 import { Host } from './host.ts'
 import type { Topology } from './mesh/survey.ts'
@@ -21,6 +23,8 @@ import { type ReplicaStatus, replicaStatus } from './status.ts'
 import type { Outlet, WatchRequest } from './watch/request.ts'
 
 export type { Retention } from './collection/collector.ts'
+export type { Keep } from './collection/keeper.ts'
+export type { Device, DeviceList } from './devices/devices.ts'
 export { MAX_COPIES } from './mesh/copies.ts'
 export { parseWatchId } from './watch/id.ts'
 export type { WatchEvent } from './watch/request.ts'
@@ -68,8 +72,14 @@ export class Face {
   // Read.
 
   /** Adds what it looks at to `seen`. Within one turn of the event loop, all that it reads is one causal cut. */
-  reader(seen: Vector): Reader {
-    return this.#host.replica.sessions.reader(seen)
+  reader(seen: Vector, keys?: readonly string[]): Reader {
+    return this.#host.replica.sessions.reader(seen, undefined, keys)
+  }
+
+  /** For a key that is absent from a send-only bucket, where that says nothing. */
+  notInWindow(key: string): Refusal {
+    const cause = `This node only sends to ${quote(bucketOf(key))}, and ${quote(key)} is not among the values of its own that it still keeps.`
+    return this.#host.replica.notHeld([key], cause)
   }
 
   /** The bytes that `Automerge.load` takes. */
@@ -134,6 +144,10 @@ export class Face {
     return this.#host.replica.mesh.survey.gather()
   }
 
+  get devices(): Pick<Devices, 'list' | 'lastKnown' | 'forget' | 'saved'> & { readonly register: { readonly version: number } } {
+    return this.#host.replica.mesh.devices
+  }
+
   /** The node must have attached `request.past`. Returns a function that ends the watch. */
   watch(request: WatchRequest, outlet: Outlet): () => void {
     return this.#host.replica.watches.open(request, outlet)
@@ -142,7 +156,7 @@ export class Face {
   /** The nodes worth knowing after a restart, the most useful first. Absent while it has none, and no neighbour. */
   contacts(): Contact[] | undefined {
     const { neighbourhood } = this.#host.replica.mesh
-    const contacts = neighbourhood.saved()
+    const contacts = neighbourhood.introductions.saved()
     return contacts.length + neighbourhood.links.size > 0 ? contacts : undefined
   }
 

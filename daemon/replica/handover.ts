@@ -1,4 +1,5 @@
 import { Refusal } from '#crdt/errors'
+import { withSendOnly } from '#crdt/scope'
 import type { Replica } from './replica.ts'
 
 export interface Safety {
@@ -48,5 +49,5 @@ function copiesOfAll(
   timeoutMs: number,
   signal?: AbortSignal,
 ): Promise<number> {
-  return mesh.copies.gather({ dots: store.frontier(), buckets: self.scope }, wanted, timeoutMs, signal)
+  return mesh.copies.gather({ dots: store.frontier(), buckets: withSendOnly(self.scope, self.sendOnly) }, wanted, timeoutMs, signal)
 }

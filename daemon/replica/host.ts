@@ -1,4 +1,4 @@
-import { Refusal } from '#crdt/errors'
+import { quote, Refusal } from '#crdt/errors'
 import { holdsAll, isSameScope, type Scope } from '#crdt/scope'
 import { givenUpIn, type Rejoin } from '#overlay/rejoins'
 import type { Rewrite } from './formats/rewrite.ts'
@@ -72,7 +72,9 @@ export class Host {
   setScope(scope: readonly string[], timeoutMs: number): Promise<void> {
     if (this.#resumed && isSameScope(this.#resumed.scope, scope)) return this.#resumed.done
     return this.#change(async () => {
-      const held = this.replica.self.scope
+      const { scope: held, sendOnly } = this.replica.self
+      const sent = sendOnly?.find((bucket) => scope.includes(bucket))
+      if (sent) throw new Refusal('invalid', `This node only sends to ${quote(sent)}, and that cannot change. To hold it, use a new --dir.`)
       if (!holdsAll(held, scope)) await this.#widen(scope, timeoutMs)
       else if (!holdsAll(scope, held)) await this.#narrow(scope, timeoutMs)
     })
@@ -82,16 +84,23 @@ export class Host {
   rejoin(timeoutMs: number): Promise<number> {
     return this.#change(async (cloudlet) => {
       const { mesh, store } = this.replica
-      const isFree = (): boolean => cloudlet.uplink?.progress.confirmed.coversAll(store.gapFloor) ?? false
-      await mesh.waiters.until(() => isFree() || cloudlet.blockedBy.length > 0, timeoutMs)
-      const { uplink, blockedBy } = cloudlet
-      if (!uplink) throw noFullNode('to rejoin')
-      if (blockedBy.length === 0) return 0
-      const rejoin = mesh.rejoining.propose(uplink)
-      const rewritten = store.vector.countBeyond(rejoin.cut.clone().join(store.gapFloor))
-      const step = await this.#agree(cloudlet, rejoin, timeoutMs)
-      if (step) await this.#rejoin(step)
-      return rewritten
+      const isFree = (): boolean => cloudlet.uplink?.progress.confirmed.coversAll(store.inherited) ?? false
+      // Only a full node can say what is lost.
+      const uplinks = Object.assign(mesh.neighbourhood.uplinks ?? {}, { needsFull: !isFree() })
+      try {
+        await mesh.waiters.until(() => isFree() || (!!cloudlet.fullUplink && cloudlet.blockedBy.length > 0), timeoutMs)
+        const { fullUplink, blockedBy } = cloudlet
+        if (isFree()) return 0
+        if (!fullUplink) throw noFullNode('to rejoin')
+        if (blockedBy.length === 0) return 0
+        const rejoin = mesh.rejoining.propose(fullUplink)
+        const rewritten = store.vector.countBeyond(rejoin.cut.clone().join(store.inherited))
+        const step = await this.#agree(cloudlet, rejoin, timeoutMs)
+        if (step) await this.#rejoin(step)
+        return rewritten
+      } finally {
+        uplinks.needsFull = false
+      }
     })
   }
 
@@ -103,7 +112,7 @@ export class Host {
     for (const deadline = clock.now() + Math.max(timeoutMs, AGREE_MS); clock.now() < deadline && !this.#stopped; ) {
       const step = await mesh.rejoining.due()
       if (step || givenUpIn(store.rejoins).coversAll(rejoin.origins)) return step
-      const { uplink } = cloudlet
+      const uplink = cloudlet.fullUplink
       // A full node of format 1 knows nothing of rejoins.
       if (uplink && !uplink.revision)
         return { rejoin, keptOf: () => rejoin.cut.clone().join(uplink.progress.confirmed) }
@@ -193,14 +202,13 @@ export class Host {
   async #narrow(scope: Scope, timeoutMs: number): Promise<void> {
     const { clock } = this.env
     const { mesh, store, committer } = this.replica
-    const isDelivered = async (waitMs: number): Promise<boolean> =>
-      (await mesh.copies.gather({ dots: store.frontier(), buckets: undefined, released: true }, 2, waitMs)) === 2
+    const isDelivered = (waitMs: number): Promise<boolean> => mesh.copies.isReleasedAbove(store.frontier(), waitMs)
     for (const deadline = clock.now() + timeoutMs; await isDelivered(deadline - clock.now()); ) {
       // More may have been written while we asked, so ask once more with all at rest.
       const done = await this.#paused(async () => {
         const resume = await committer.hold()
         if (!(await isDelivered(PAUSE_MS))) return resume()
-        await this.#succeed({ rewrite: () => ({ kind: 'narrow', scope }) })
+        await this.#succeed({ rewrite: () => ({ kind: 'narrow', scope, sendOnly: this.options.sendOnly }) })
         return true
       })
       if (done) return
@@ -247,9 +255,9 @@ export class Host {
   /** Whatever fails, an ordinary replica runs afterwards. */
   async #succeed({ forkTo, rewrite }: Change): Promise<void> {
     const { replica, env } = this
-    const contacts = replica.mesh.neighbourhood.saved()
+    const contacts = replica.mesh.neighbourhood.introductions.saved()
     await replica.stop()
-    let options: ReplicaOptions = { ...this.options, contacts }
+    let options: ReplicaOptions = { ...this.options, contacts, sightings: replica.mesh.devices.saved() }
     try {
       await replica.committer.close()
       if (rewrite) await env.storage.cells.rewrite(rewrite(), env.clock.timeMs())

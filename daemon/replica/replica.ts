@@ -6,10 +6,13 @@ import { isStamped } from '#crdt/stamps'
 import { bytesOf, type Write } from '#crdt/write'
 import type { Contact, Member } from '#overlay/contact'
 import { FAST_RTT_MS } from '#overlay/proximity'
+import type { Sighting } from '#overlay/sighting'
+import { belongs } from '#crdt/trim'
+import { type Keep, Keeper } from './collection/keeper.ts'
 import { Collector, type Retention } from './collection/collector.ts'
 import { Committer } from './commit/committer.ts'
 import { type Committed, Writer } from './commit/writer.ts'
-import { Inbox } from './links/inbox.ts'
+import { Inbox, isShortOfRoom } from './links/inbox.ts'
 import type { OperationCounts } from './links/intake.ts'
 import { agreedTimeMs } from './mesh/agreed-time.ts'
 import { Mesh } from './mesh/mesh.ts'
@@ -26,14 +29,16 @@ const TICK_MS = 100
 const FROZEN_MS = 2000
 /** The largest diff that goes into the log as a patch, and its largest share of the log. */
 const PATCH = { bytes: 512 * 1024, share: 1 / 16 }
+const RELEASE_MS = 30_000
 
 /** `scope` counts only until the first checkpoint. From then on the stored one does. */
-export interface ReplicaOptions extends Retention, Omit<Member, 'peer'> {
+export interface ReplicaOptions extends Retention, Partial<Keep>, Omit<Member, 'peer'> {
   /** The tag that this cluster's tokens carry. */
   readonly cluster: string
   readonly seeds: readonly string[]
   /** The peers that this node knew before it last stopped. */
   readonly contacts: readonly Contact[]
+  readonly sightings?: readonly Sighting[]
   /** Whether it has had a neighbour. The checkpoint says so too, but later, and either may be lost. */
   readonly hasMetPeers?: boolean
   /** The largest diff that it takes as a patch, if not the usual. */
@@ -58,6 +63,8 @@ export class Replica {
   readonly watches: Watches
   readonly mesh: Mesh
   readonly collector: Collector
+  /** On a cloudlet with buckets that it only sends. */
+  readonly keeper: Keeper | undefined
   readonly warnings: Warnings
   readonly operations: OperationCounts = { received: 0, duplicates: 0 }
   readonly traffic: Traffic = { sentBytes: 0, receivedBytes: 0 }
@@ -73,10 +80,12 @@ export class Replica {
     readonly env: Environment,
     readonly options: ReplicaOptions,
   ) {
-    const { id, name, region, addresses, api, metered } = options
+    const { id, name, region, addresses, api, metered, sendOnly, version } = options
     this.warnings = new Warnings(env)
     this.store = new Store(env, options.scope, (trouble) => this.warnings.logTrouble(trouble))
-    this.self = { id, name, region, addresses, api, metered, scope: this.store.scope, peer: env.newId() }
+    const { scope } = this.store
+    const gateway = (scope && options.gateway) || undefined
+    this.self = { id, name, region, addresses, api, metered, gateway, scope, sendOnly, version, peer: env.newId() }
     this.committer = new Committer(env, this.store, {
       committed: (...commit) => this.#committed(...commit),
       refused: (refusal) => this.warnings.refused(refusal),
@@ -91,17 +100,26 @@ export class Replica {
     this.metered = options.meteredTraffic ?? { sentBytes: 0, receivedBytes: 0 }
     this.inbox = new Inbox(env)
     const patchBytes = options.patchBytes ?? Math.min(PATCH.bytes, options.logMaxBytes * PATCH.share)
-    this.mesh = new Mesh(this, this.self, this.warnings, options.forkTo, patchBytes)
-    this.sessions.onWait = () => this.mesh.cloudlet?.hurry(undefined, env.clock.now())
+    this.mesh = new Mesh(this, this.self, this.warnings, { forkTo: options.forkTo, patchBytes, sightings: options.sightings ?? [] })
+    this.sessions.onWait = (dots, forMs) => this.mesh.vouching.want(dots, forMs)
+    this.sessions.hasCloudlets = () => this.mesh.links.below.size > 0
     if (options.hasMetPeers) this.store.noteCompany()
     this.collector = new Collector(env, options, this, {
       neededLog: () => this.mesh.leases.needed,
-      isShared: (dot) =>
+      isShared: (cell, dot) =>
         !this.hasPeers ||
-        (this.mesh.isConfirmed(dot) && isStamped(this.store.stamps, dot) && !this.mesh.leases.awaits(dot)),
+        (this.mesh.isConfirmed(cell, dot) && (scope !== undefined || isStamped(this.store.stamps, dot)) && !this.mesh.leases.awaits(dot)),
+      mayDelete: (cell) => belongs(scope, cell, null),
       isCaretaker: () => this.mesh.isRoot,
       agreedTimeMs: () => agreedTimeMs(this.env.clock.timeMs(), this.mesh.links, this.hasPeers),
     })
+    const { keepMs = Number.POSITIVE_INFINITY, keepBytes = Number.POSITIVE_INFINITY } = options
+    this.keeper =
+      sendOnly &&
+      new Keeper(env, sendOnly, { keepMs, keepBytes }, this, {
+        isReleased: (dots) => this.mesh.copies.isReleasedAbove(dots, RELEASE_MS),
+        isShortOfRoom: () => isShortOfRoom(env.storage),
+      })
     this.#tickedAt = env.clock.now()
   }
 
@@ -130,17 +148,20 @@ export class Replica {
     if (this.closedBecause) throw new Refusal('draining', this.closedBecause)
   }
 
-  /** Refuses unless this node holds the buckets of all `keys`. */
+  /** Refuses unless this node holds the buckets of all `keys`, or sends to them. */
   checkHeld(keys: readonly string[]): void {
-    const { scope } = this.self
-    const other = scope && keys.find((key) => !holds(scope, bucketOf(key)))
-    if (other === undefined) return
-    const holders = this.mesh.neighbourhood.holders([...new Set(keys.map(bucketOf))])
-    throw new Refusal(
-      'not_held',
-      `This cloudlet does not hold the bucket ${quote(bucketOf(other))}. Use ${holders[0] ? `a node that does, such as ${holders[0]}` : 'a full node'}, or run "coppice buckets add".`,
-      { holders },
-    )
+    const { scope, sendOnly } = this.self
+    const other = scope && keys.find((key) => !holds(scope, bucketOf(key)) && !sendOnly?.includes(bucketOf(key)))
+    if (other !== undefined) {
+      throw this.notHeld(keys, `This cloudlet does not hold the bucket ${quote(bucketOf(other))}.`, ', or run "coppice buckets add"')
+    }
+  }
+
+  /** A refusal that names where to go for `keys`. */
+  notHeld(keys: readonly string[], cause: string, otherwise = ''): Refusal {
+    const holders = this.mesh.neighbourhood.introductions.holders([...new Set(keys.map(bucketOf))])
+    const advice = holders[0] ? `a node that holds it, such as ${holders[0]}` : 'a full node'
+    return new Refusal('not_held', `${cause} Use ${advice}${otherwise}.`, { holders })
   }
 
   /**
@@ -150,6 +171,8 @@ export class Replica {
   async write(writes: readonly Write[], attempt?: Attempt): Promise<Committed> {
     this.checkOpen()
     if (this.self.scope) this.checkHeld(writes.map(({ key }) => key))
+    if (this.self.sendOnly) this.#checkSendOnly(this.self.sendOnly, writes)
+    this.keeper?.wrote(bytesOf(writes))
     return this.writer.commit({ bytes: bytesOf(writes) }, (batch) => batch.addAll(writes, attempt))
   }
 
@@ -158,10 +181,28 @@ export class Replica {
     return look(new Reader(this.store, this.env.clock.timeMs(), this.writer.documents))
   }
 
+  #checkSendOnly(sendOnly: readonly string[], writes: readonly Write[]): void {
+    const sent = writes.filter(({ key }) => sendOnly.includes(bucketOf(key)))
+    const other = sent.find(({ op }) => op !== 'put' && op !== 'incr')
+    if (other) {
+      const cause = `This node only sends to ${quote(bucketOf(other.key))}, so it can put and incr there, but not ${other.op}.`
+      throw this.notHeld(writes.map(({ key }) => key), cause)
+    }
+    // What a batch has seen in one bucket would replace other devices' values in the other.
+    if (sent.length > 0 && sent.length < writes.length) {
+      throw new Refusal('invalid', 'One batch cannot write both to a send-only bucket and to another kind. Send two.')
+    }
+    // Its writers would be recorded together with those of other buckets.
+    const bare = sent.find(({ key }) => !key.includes('/'))
+    if (bare) throw new Refusal('invalid', `A key in a send-only bucket needs a name after the bucket's, as in ${quote(`${bare.key}/1`)}.`)
+  }
+
   #committed(draft: Draft | undefined, elapsedMs: number): void {
     for (const observer of this.observers) observer(draft, elapsedMs)
     this.watches.committed(draft)
-    this.mesh.committed()
+    this.mesh.committed(draft)
+    // A diff is made from the checkpoint, and must cover the floor of any bucket.
+    if (draft && draft.unplaced.size > 0) this.committer.checkpointer.request()
     this.stamper.committed(draft)
     this.collector.caretaker.committed(draft)
     this.sessions.waiters.check()
@@ -173,9 +214,9 @@ export class Replica {
     if (now - this.#tickedAt > TICK_MS + FAST_RTT_MS) this.mesh.neighbourhood.membership.proximity.postpone(now)
     this.#tickedAt = now
     this.mesh.tick(this.hasPeers, now)
-    if (this.sessions.waiters.size > 0) this.sessions.onWait()
     if (!this.closedBecause) this.stamper.tick(this.mesh.isBroker(now), now)
     if (!this.closedBecause) this.collector.tick(now)
+    if (!this.closedBecause) this.keeper?.tick(now)
     this.#cancelTick = this.env.clock.after(TICK_MS, () => this.#tick())
   }
 }

@@ -9,6 +9,9 @@ export interface ReplicaStatus extends MeshStatus {
   readonly region: string
   /** `null` on a full node. */
   readonly buckets: readonly string[] | null
+  /** Those that it writes and does not receive. */
+  readonly sendOnly: readonly string[]
+  readonly gateway: boolean
   /** Where peers dial this node. */
   readonly addresses: readonly string[]
   /** The id of this run of the node. */
@@ -17,7 +20,7 @@ export interface ReplicaStatus extends MeshStatus {
   readonly origin: string
   readonly log: { readonly entries: number; readonly bytes: number }
   /** Since the node started. */
-  readonly collected: { readonly tombstones: number }
+  readonly collected: { readonly tombstones: number; readonly delivered: number }
   /** Frames since the start: after compression, before encryption. */
   readonly traffic: { readonly sentBytes: number; readonly receivedBytes: number }
   readonly operations: { readonly written: number; readonly received: number; readonly duplicates: number }
@@ -36,12 +39,14 @@ export function replicaStatus(replica: Replica): ReplicaStatus {
     name: self.name,
     region: self.region,
     buckets: self.scope ?? null,
+    sendOnly: self.sendOnly ?? [],
+    gateway: self.gateway === true,
     addresses: self.addresses,
     peer: self.peer,
     origin: writer.origin,
     ...mesh.status(),
     log: store.log.size,
-    collected: { tombstones: replica.collector.tombstonesDropped },
+    collected: { tombstones: replica.collector.tombstonesDropped, delivered: replica.keeper?.dropped ?? 0 },
     traffic: { ...replica.traffic },
     operations: { written: store.vector.get(writer.origin), ...replica.operations },
     stamps: replica.stamper.made,

@@ -15,7 +15,7 @@ import { readRecords, toRecord } from './records.ts'
 const MAGIC = Buffer.from('coppice backup\n')
 
 export async function makeBackup({ cells }: DiskStorage, manifest: Manifest): Promise<Readable> {
-  const spool = await cells.spool({ base: NOTHING })
+  const spool = await cells.spool({ base: NOTHING, sendOnly: manifest.sendOnly, byBucket: true })
   async function* chunks(): AsyncIterable<Uint8Array> {
     yield Buffer.concat([MAGIC, toRecord(Buffer.from(JSON.stringify(manifest)))])
     yield* spool.chunks(0)
@@ -35,8 +35,8 @@ export async function restoreBackup(file: string, path: string): Promise<void> {
       await cells.flush(new UnsavedRows(), { ...FIRST_CHECKPOINT, scope: manifest.buckets }, Date.now())
       await cells.mergeFile(file, offset, Date.now())
       // Last, since it is what makes the directory a node's.
-      const { clusterKey, seeds, buckets } = manifest
-      directory.saveManifest({ ...newManifest(clusterKey, seeds), buckets })
+      const { clusterKey, seeds, buckets, sendOnly } = manifest
+      directory.saveManifest({ ...newManifest(clusterKey, seeds), buckets, sendOnly })
       directory.adoptOwner()
     } finally {
       await directory.close()

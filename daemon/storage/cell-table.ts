@@ -1,8 +1,10 @@
 import { randomInt } from 'node:crypto'
 import { existsSync, realpathSync, statSync } from 'node:fs'
 import { crc32 } from 'node:zlib'
-import { type CellId, isHead } from '#crdt/cell-id'
-import { DAMAGED, EMPTY, type Row, type Rows, type WritableRows } from '#crdt/rows'
+import { type CellId, isHead, receiptId } from '#crdt/cell-id'
+import type { DiffSource } from '#crdt/diff'
+import { ORIGIN_LENGTH, type Origin } from '#crdt/dot'
+import { DAMAGED, EMPTY, type Row, type WritableRows } from '#crdt/rows'
 import { bytes, decode, encode, int, optional, struct, type TypeOf, text } from '#overlay/shape'
 import { type Checkpoint, checkpoint, FIRST_CHECKPOINT } from '../replica/formats/checkpoint.ts'
 import { MARKS, type Mark, marksOf, row } from '../replica/formats/row-format.ts'
@@ -10,6 +12,12 @@ import { type PackedRows, packedAt } from '../replica/formats/unsaved-rows.ts'
 import { type Database, openDatabase, type Statement } from '../system/compat.ts'
 import { notePassing } from '../system/memory.ts'
 import { damaged, isCorruption, isFull } from './disk.ts'
+
+/** In a row's encoding, the origin of its first sibling follows the heads of three arrays and of one text. */
+const FIRST_ORIGIN = `CAST(substr(data, 5, ${ORIGIN_LENGTH}) AS TEXT)`
+const IS_RECEIPT = "id > 'r' AND id < 's'"
+/** So that a device's diff need not read the receipts of the whole fleet. */
+export const RECEIPT_INDEX = `CREATE INDEX IF NOT EXISTS cells_receipts ON cells (${FIRST_ORIGIN}) WHERE ${IS_RECEIPT};`
 
 /**
  * A table with row ids, and an index on `id`. Without row ids, values would sit in the index's inner pages,
@@ -22,6 +30,7 @@ const SCHEMA = `
     id TEXT NOT NULL UNIQUE, ${MARKS.map((mark) => `${mark} INTEGER`).join(', ')}, crc INTEGER NOT NULL, data BLOB NOT NULL
   );
   ${MARKS.map((mark) => `CREATE INDEX cells_${mark} ON cells (${mark}) WHERE ${mark} IS NOT NULL;`).join('\n')}
+  ${RECEIPT_INDEX}
   CREATE TABLE checkpoint (only INTEGER PRIMARY KEY, crc INTEGER NOT NULL, data BLOB NOT NULL);
   COMMIT;`
 
@@ -42,6 +51,9 @@ const SETTINGS = `
 
 /** A page of a scan grows from the first size to the second, and leaves large rows to be fetched one by one. */
 const PAGE = { first: 16, most: 512, inlineBytes: 8192 }
+
+/** Beyond this many, reading all receipts costs little more than looking each up. */
+const FEW_RECEIPTS = 50_000
 
 /** A row as it goes to the thread that writes it. Without `data`, it is to be deleted. */
 export const storedRow = struct({
@@ -82,7 +94,7 @@ export function walBytesOf(path: string): number {
 }
 
 /** One connection to the database of cells. Each thread opens its own. */
-export class CellTable implements Rows {
+export class CellTable implements DiffSource {
   /** May throw, to end a long job. */
   beforeStatement: () => void = () => {}
   readonly #statements = new Map<string, Statement>()
@@ -130,6 +142,20 @@ export class CellTable implements Rows {
       }
       if (page.length < size) return
     }
+  }
+
+  *receiptsBy(origins: readonly Origin[]): Iterable<readonly [CellId, Row]> {
+    const sql = `
+      SELECT id FROM cells
+      WHERE ${FIRST_ORIGIN} IN (SELECT value FROM json_each(?)) AND ${IS_RECEIPT} LIMIT ${FEW_RECEIPTS}`
+    let ids: CellId[] | undefined
+    try {
+      ids = this.query<[CellId]>(sql, JSON.stringify(origins)).flat()
+    } catch (error) {
+      if (!isCorruption(error)) throw error
+    }
+    if (!ids || ids.length === FEW_RECEIPTS) yield* this.scan(receiptId(''))
+    else for (const id of ids.sort()) yield [id, this.get(id)]
   }
 
   *marked(mark: Mark, fromMs: number, untilMs: number): Iterable<CellId[]> {

@@ -5,7 +5,7 @@ import { Refusal } from '#crdt/errors'
 import { EMPTY, type Row } from '#crdt/rows'
 import { decode, encode, encodeBriefly, list } from '#overlay/shape'
 import { type Checkpoint, checkpoint } from '../replica/formats/checkpoint.ts'
-import { want } from '../replica/formats/diff-format.ts'
+import { diffSummary, want } from '../replica/formats/diff-format.ts'
 import { type Rewrite, rewrite } from '../replica/formats/rewrite.ts'
 import type { Mark } from '../replica/formats/row-format.ts'
 import type { UnsavedRows } from '../replica/formats/unsaved-rows.ts'
@@ -31,6 +31,8 @@ export class SqliteCells implements CellStorage {
   readonly #writer: JobRunner
   /** Each with the promise of its end. */
   readonly #readers = new Map<JobRunner, Promise<unknown>>()
+  /** A thread takes longer to start than a device's diff takes to make, so one is used again. */
+  #spareReader: JobRunner | undefined
   readonly #shrinker: Shrinker
   /** Since the last repacking. Those of earlier runs are not known. */
   #deletedRows = Number.POSITIVE_INFINITY
@@ -111,7 +113,7 @@ export class SqliteCells implements CellStorage {
 
   spool(wanted: Want): Promise<Spool> {
     return this.#transfers.spool(async (path) =>
-      decode(checkpoint, await this.#read((runner) => runner.run('spool', [path, own(encode(want, wanted))]))),
+      decode(diffSummary, await this.#read((runner) => runner.run('spool', [path, own(encode(want, wanted))]))),
     )
   }
 
@@ -167,7 +169,7 @@ export class SqliteCells implements CellStorage {
     this.#isClosing = true
     this.#pinned = false
     this.#endReading()
-    await Promise.all([this.#writer, ...this.#readers.keys()].map((runner) => runner.close()))
+    await Promise.all([this.#writer, this.#spareReader, ...this.#readers.keys()].map((runner) => runner?.close()))
     this.#endReading()
     this.#table.close()
   }
@@ -215,8 +217,12 @@ export class SqliteCells implements CellStorage {
   async #read<T>(job: (runner: JobRunner) => Promise<T>): Promise<T> {
     await this.#rewriting
     this.#checkOpen()
-    const runner = new JobRunner(this.path)
-    const done = job(runner).finally(() => runner.close())
+    const runner = this.#spareReader ?? new JobRunner(this.path)
+    this.#spareReader = undefined
+    const done = job(runner).finally(async () => {
+      if (this.#spareReader) await runner.close()
+      else this.#spareReader = runner
+    })
     this.#readers.set(
       runner,
       done.catch(() => {}),

@@ -4,6 +4,8 @@ import { dirname, resolve } from 'node:path'
 import * as z from 'zod/mini'
 import { isSameScope, type Scope } from '#crdt/scope'
 import type { Contact } from '#overlay/contact'
+import { list } from '#overlay/shape'
+import { type Sighting, sighting } from '#overlay/sighting'
 import type { Database } from '../system/compat.ts'
 import { errorCode } from '../system/failure.ts'
 import { SqliteCells } from './cells.ts'
@@ -24,6 +26,7 @@ const contactsSchema = z.array(
     scope: z.optional(z.array(z.string())),
     api: z.optional(z.string()),
     metered: z.optional(z.boolean()),
+    gateway: z.optional(z.boolean()),
   }),
 )
 
@@ -116,6 +119,19 @@ export class DataDirectory {
 
   saveContacts(contacts: readonly Contact[]): Promise<void> {
     return this.#saveLater(this.files.peers, contacts, () => this.#amend({ isJoining: undefined }))
+  }
+
+  /** A list that cannot be read comes back from the other full nodes, and from the devices themselves. */
+  readSightings(): readonly Sighting[] {
+    try {
+      return list(sighting).unpack(JSON.parse(readFileSync(this.files.devices, 'utf8')))
+    } catch {
+      return []
+    }
+  }
+
+  saveSightings(sightings: readonly Sighting[]): Promise<void> {
+    return this.#saveLater(this.files.devices, list(sighting).pack(sightings))
   }
 
   /** A count that cannot be read starts again. */

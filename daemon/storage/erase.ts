@@ -1,6 +1,6 @@
-import { type CellId, isReceipt } from '#crdt/cell-id'
+import type { CellId } from '#crdt/cell-id'
 import type { Scope } from '#crdt/scope'
-import { belongs } from '#crdt/trim'
+import { mayBelong } from '#crdt/trim'
 import type { CellTable } from './cell-table.ts'
 
 /**
@@ -14,7 +14,7 @@ export function eraseOutside(table: CellTable, scope: Scope): void {
     'SELECT type, name, sql FROM sqlite_schema WHERE sql IS NOT NULL',
   )
   const tables = schema.filter(([type]) => type === 'table').map(([, name]) => name)
-  db.function('is_kept', (id: CellId) => Number(isReceipt(id) || belongs(scope, id, null)))
+  db.function('is_kept', (id: CellId) => Number(mayBelong(scope, id)))
 
   // A page that is used again keeps some of its old bytes, so nothing is freed until the copy is made.
   for (const name of tables) db.exec(`ALTER TABLE ${name} RENAME TO old_${name}`)

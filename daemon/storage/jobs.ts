@@ -3,9 +3,10 @@
 import { closeSync, openSync, writeFileSync } from 'node:fs'
 import { Refusal } from '#crdt/errors'
 import type { WritableRows } from '#crdt/rows'
+import { withSendOnly } from '#crdt/scope'
 import { decode, encode, list } from '#overlay/shape'
 import { type Checkpoint, checkpoint } from '../replica/formats/checkpoint.ts'
-import { diffBlocks, mergeBlocks, want } from '../replica/formats/diff-format.ts'
+import { diffSummary, makeDiff, mergeBlocks, want } from '../replica/formats/diff-format.ts'
 import { applyRewrite, rewrite } from '../replica/formats/rewrite.ts'
 import type { PackedRows } from '../replica/formats/unsaved-rows.ts'
 import { diskFull } from '../replica/ports/storage.ts'
@@ -49,15 +50,15 @@ export const jobs = {
     }
   },
 
-  /** Writes a diff to `path`, and returns the checkpoint that it was made from. */
+  /** Writes a diff to `path`, and returns its summary. */
   spool({ table }: JobContext, path: string, wanted: Uint8Array): Uint8Array {
     const fd = openSync(path, 'w', 0o600)
     try {
       return table.transaction('DEFERRED', () => {
         if (table.isAhead) throw diskFull()
-        const from = table.checkpoint()
-        for (const block of diffBlocks(table, from, decode(want, wanted))) writeFileSync(fd, toRecord(block))
-        return new Uint8Array(encode(checkpoint, { ...from, segments: [], stamps: [] }))
+        const diff = makeDiff(table, table.checkpoint(), decode(want, wanted))
+        for (const block of diff.blocks) writeFileSync(fd, toRecord(block))
+        return new Uint8Array(encode(diffSummary, diff))
       })
     } finally {
       closeSync(fd)
@@ -82,7 +83,7 @@ export const jobs = {
     if (wanted.kind === 'narrow' && table.usage().freeBytes > 0) throw diskFull()
     try {
       change(table, timeMs, (rows, old) => {
-        if (wanted.kind === 'narrow') eraseOutside(table, wanted.scope)
+        if (wanted.kind === 'narrow') eraseOutside(table, withSendOnly(wanted.scope, wanted.sendOnly))
         return applyRewrite(rows, old, wanted)
       })
     } catch (error) {

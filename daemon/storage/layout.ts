@@ -6,7 +6,7 @@ import { errorCode } from '../system/failure.ts'
 export function layoutOf(
   directory: string,
 ): Record<
-  'manifest' | 'lock' | 'running' | 'peers' | 'traffic' | 'log' | 'cells' | 'damagedCells' | 'transfers',
+  'manifest' | 'lock' | 'running' | 'peers' | 'devices' | 'traffic' | 'log' | 'cells' | 'damagedCells' | 'transfers',
   string
 > {
   return {
@@ -14,6 +14,7 @@ export function layoutOf(
     lock: join(directory, 'coppice.lock'),
     running: join(directory, 'running.json'),
     peers: join(directory, 'peers.json'),
+    devices: join(directory, 'devices.json'),
     traffic: join(directory, 'traffic.json'),
     log: join(directory, 'log'),
     cells: join(directory, 'cells.db'),

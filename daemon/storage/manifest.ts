@@ -18,6 +18,8 @@ const manifestSchema = z.object({
   buckets: z.optional(z.array(z.string())),
   /** A copy of the latest scope, if that is another. It counts only when the database is lost. */
   laterBuckets: z.optional(z.array(z.string())),
+  /** The buckets that it writes and does not receive. */
+  sendOnly: z.optional(z.array(z.string())),
   /** From a first start with an invite until the first neighbour. */
   isJoining: z.optional(z.boolean()),
 })

@@ -46,14 +46,14 @@ export class Transfers {
   }
 
   /** `write` fills the file, and tells the rest. */
-  async spool(write: (path: string) => Promise<Pick<Spool, 'vector' | 'gapFloor'>>): Promise<Spool> {
+  async spool(write: (path: string) => Promise<Pick<Spool, 'vector' | 'inherited'>>): Promise<Spool> {
     const path = join(this.directory, `${++this.#count}.diff`)
     const discard = (): void => tryToRemove(path)
     try {
-      const { vector, gapFloor } = await write(path)
+      const { vector, inherited } = await write(path)
       const chunks = (start: number): AsyncIterable<Uint8Array> =>
         createReadStream(path, { start, highWaterMark: 240 * 1024 })
-      return { size: statSync(path).size, vector, gapFloor, chunks, discard }
+      return { size: statSync(path).size, vector, inherited, chunks, discard }
     } catch (error) {
       discard()
       return this.merger.fail(error)

@@ -1,11 +1,12 @@
 import { isDeepStrictEqual } from 'node:util'
+import type { Write } from '#crdt/write'
 import { Faults } from './faults.ts'
 import { BUCKETS, Fleet, SHAPES, type Shape } from './fleet.ts'
 import { Mirror } from './mirror.ts'
 import type { SimNode } from './node.ts'
 import { Roamer } from './roamer.ts'
 import { waitAndCheck, writeWithCopies } from './safety.ts'
-import { documentWrites, randomWrites } from './workload.ts'
+import { documentWrites, randomWrites, readings } from './workload.ts'
 import { World } from './world.ts'
 
 const MAX_EVENTS = 1_000_000
@@ -76,6 +77,7 @@ export class Chaos {
     await this.#comeToRest()
     await this.#checkMirrors()
     this.#checkEnd()
+    if (world.checker.violations.length === 0) await this.#checkDevices()
     world.assertSound()
     return world
   }
@@ -90,7 +92,7 @@ export class Chaos {
       return times(1 + dice.below(2), () => fleet.succeed(() => this.#use(dice.pick(fleet.nodes))))
     }
     if (fleet.shape === 'rejoin') return times(1 + dice.below(3), () => this.#loseUplink())
-    if (fleet.shape !== 'cloudlets' || world.seed % 3 !== 0) return new Map()
+    if (fleet.shape !== 'cloudlets' || !fleet.losesFullNode) return new Map()
     for (const node of fleet.full) fleet.spared.add(node)
     await world.until('the full nodes meet', () => world.isOneTree(fleet.full))
     return times(1, () => fleet.destroy(dice.pick(fleet.full)))
@@ -109,8 +111,9 @@ export class Chaos {
   #use(node: SimNode): void {
     const { dice } = this.world
     if (!node.isUp || node.process?.isFrozen) return
-    for (const mirror of this.mirrors) this.#move(mirror, node)
-    const writes = randomWrites(dice, this.#bucketsOf(node))
+    // A device tells no watcher when it drops a value.
+    for (const mirror of node.options.sendOnly ? [] : this.mirrors) this.#move(mirror, node)
+    const writes = this.#writesFor(node)
     void (dice.chance(0.05) ? writeWithCopies(node, writes, 2 + dice.below(2)) : node.write(...writes))
     if (dice.chance(0.1)) this.#editDocument(node)
     if (dice.chance(0.03)) void waitAndCheck(node)
@@ -119,7 +122,7 @@ export class Chaos {
   }
 
   #editDocument(node: SimNode, deleting = 0.15): void {
-    if (!node.isUp || node.process?.isFrozen) return
+    if (!node.isUp || node.process?.isFrozen || this.#bucketsOf(node).length === 0) return
     const key = `${this.#bucketsOf(node)[0]}/document`
     void node.write(...documentWrites(this.world.dice, key, node.get(key) !== undefined, deleting))
   }
@@ -147,7 +150,7 @@ export class Chaos {
     for (let failures = 0; !this.#mended; ) {
       await new Promise<void>((resolve) => scheduler.after(dice.between(0, 600), resolve))
       const node = dice.pick(fleet.nodes)
-      const writes = randomWrites(dice, this.#bucketsOf(node))
+      const writes = this.#writesFor(node)
       const attempt = dice.id()
       const { key } = writes[0]!
       const increments = [{ op: 'incr', key: `${key[0]}/retried`, by: BigInt(1 + dice.below(1000)) } as const]
@@ -185,6 +188,12 @@ export class Chaos {
     else if (!mirror.node && dice.chance(0.3)) void mirror.connect(to)
   }
 
+  #writesFor(node: SimNode): Write[] {
+    const { dice } = this.world
+    const [held, { sendOnly }] = [this.#bucketsOf(node), node.options]
+    return sendOnly && (held.length === 0 || dice.chance(0.7)) ? readings(dice, sendOnly) : randomWrites(dice, held)
+  }
+
   #bucketsOf(node: SimNode): readonly string[] {
     return this.fleet.hasCloudlets ? (node.replica.self.scope ?? BUCKETS) : ['a']
   }
@@ -217,6 +226,22 @@ export class Chaos {
     }
   }
 
+  /** Each full node must come to list exactly the running nodes as online. */
+  async #checkDevices(): Promise<void> {
+    const { world, fleet } = this
+    const running = String(world.up.map(({ name }) => name).sort())
+    let wrong: string | undefined
+    // A dead node behind a quiet link is missed only after two minutes.
+    for (let tries = 0; tries < 14 && (tries === 0 || wrong); tries++) {
+      if (wrong) await world.run(10_000)
+      const node = world.dice.pick(fleet.full)
+      const { devices } = await world.finish(node.replica.mesh.devices.list())
+      const online = String(devices.filter((device) => device.online).map(({ name }) => name))
+      wrong = online === running ? undefined : `${node.name} lists ${online} as online, not ${running}`
+    }
+    if (wrong) world.checker.report('devices', wrong)
+  }
+
   #checkEnd(): void {
     const { checker, up } = this.world
     for (const node of up) node.checkState()
@@ -227,7 +252,7 @@ export class Chaos {
       if (other) checker.report('state', `${first!.name} and ${other.name} differ on ${key}`)
     }
     for (const operation of checker.operations) {
-      const lost = operation.acknowledged && !this.fleet.forfeit.has(operation) && !operation.isIn(up[0]!.applied)
+      const lost = operation.acknowledged && !this.fleet.forfeit.has(operation) && !operation.isIn(this.fleet.full[0]!.applied)
       if (lost) checker.report('lost', `${operation} was acknowledged`)
     }
   }

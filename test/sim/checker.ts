@@ -17,13 +17,19 @@ export interface Dot {
   readonly seq: number
 }
 
-/** For each origin, by its number in the checker, how many of its operations a node has applied. */
+type Scope = readonly string[] | undefined
+
+/** For each origin, by its number in the checker, how many of its operations a node has applied or has in its past. */
 export type Applied = number[]
 
 export class Recorded {
   /** Set once it is on its own node's disk. */
   durable = false
   acknowledged = false
+  /** The buckets in which it changed anything. Only their nodes are sent it. */
+  buckets: readonly string[] = []
+  /** Set once all that it wrote has gone with the only disks that held it. */
+  isForgotten = false
 
   constructor(
     readonly origin: string,
@@ -38,6 +44,11 @@ export class Recorded {
     return other.isIn(this.past)
   }
 
+  /** Whether a node of `scope` must get it. Others may learn of it, or just have it in the past of what they get. */
+  concerns(scope: Scope): boolean {
+    return !this.isForgotten && (!scope || this.buckets.some((bucket) => scope.includes(bucket)))
+  }
+
   isIn(applied: Applied): boolean {
     return (applied[this.column] ?? 0) >= this.seq
   }
@@ -47,7 +58,7 @@ export class Recorded {
   }
 }
 
-export type Fault = 'order' | 'duplicate' | 'unsynced' | 'state' | 'lost' | 'session' | 'watch' | 'expiry' | 'copies'
+export type Fault = 'order' | 'duplicate' | 'unsynced' | 'state' | 'lost' | 'session' | 'watch' | 'expiry' | 'copies' | 'devices'
 
 export class Checker {
   readonly violations: Array<{ fault: Fault; detail: string }> = []
@@ -93,9 +104,26 @@ export class Checker {
     this.#columns.set(alias, this.#columns.get(origin)!)
   }
 
-  /** All that was written to these keys has gone with the only disks that held it. */
-  forget(isLost: (key: string) => boolean): void {
-    for (const key of this.keys.filter(isLost)) this.#steps.delete(key)
+  /** All but what was written to `bucket` has gone with the only disks that held it. */
+  forgetAllBut(bucket: string): void {
+    for (const key of this.keys) if (!key.startsWith(`${bucket}/`)) this.#steps.delete(key)
+    for (const operation of this.operations) operation.isForgotten ||= !operation.buckets.includes(bucket)
+  }
+
+  /** The operations that `to` has and `from` lacks. */
+  between(from: Applied, to: Applied): Recorded[] {
+    return to.flatMap((seq, column) => (seq > (from[column] ?? 0) ? this.#operations[column]!.slice(from[column] ?? 0, seq) : []))
+  }
+
+  /** Counts `dot` into `applied` with all of its past, and returns what is new. */
+  close(applied: Applied, dot: Dot): Recorded[] {
+    const operation = this.find(dot)
+    if (!operation || operation.isIn(applied)) return []
+    const reached = [...operation.past]
+    this.count(reached, operation)
+    const gained = this.between(applied, reached)
+    for (const each of gained) this.count(applied, each)
+    return gained
   }
 
   /** Counts `dot` into `applied`, unchecked. */
@@ -105,31 +133,39 @@ export class Checker {
     applied[column] = Math.max(applied[column]!, dot.seq)
   }
 
-  /** `node` has shown one more operation. */
-  shown(node: string, applied: Applied, dot: Dot): Recorded | undefined {
+  /** `node` has shown one more operation. Returns that, and those of its past that the node need not get. */
+  shown(node: string, scope: Scope, applied: Applied, dot: Dot): Recorded[] {
     const operation = this.find(dot)
     if (!operation?.durable) this.report('unsynced', `${node} showed ${dot.origin}:${dot.seq} before it was on disk`)
-    if (!operation) return undefined
-    if (operation.isIn(applied)) this.report('duplicate', `${node} applied ${operation} twice`)
-    this.#checkPast(node, applied, operation)
-    this.count(applied, dot)
-    return operation
+    if (!operation) return []
+    if (operation.isIn(applied) && operation.concerns(scope)) this.report('duplicate', `${node} applied ${operation} twice`)
+    const gained = this.close(applied, dot)
+    const cause = gained.find((each) => each !== operation && each.concerns(scope))
+    if (cause) this.report('order', `${node} showed ${operation} before its cause ${cause}`)
+    return gained
+  }
+
+  /** `node` has been vouched `dots`, and so must have had all in their past that concerns it. */
+  vouched(node: string, scope: Scope, applied: Applied, dots: readonly Dot[]): Recorded[] {
+    const gained = dots.flatMap((dot) => this.close(applied, dot))
+    const missed = gained.find((each) => each.concerns(scope))
+    if (missed) this.report('order', `${node} was vouched past ${missed}`)
+    return gained
   }
 
   /**
    * `node` says that it now has all of `dots` too, from a diff or from its disk. They must be closed under
-   * causality; `checkState` then holds the node to its word.
+   * causality within its scope; `checkState` then holds the node to its word.
    */
-  claimed(node: string, applied: Applied, dots: readonly Dot[]): Recorded[] {
-    const gained = dots.flatMap((dot) => {
-      const column = this.#columns.get(dot.origin) ?? -1
-      if (!this.find(dot)?.durable) {
-        this.report('unsynced', `${node} claims ${dot.origin}:${dot.seq}, which was never on disk`)
-      }
-      return this.#operations[column]?.slice(applied[column] ?? 0, dot.seq) ?? []
-    })
-    for (const operation of gained) this.count(applied, operation)
-    for (const operation of gained) this.#checkPast(node, applied, operation)
+  claimed(node: string, scope: Scope, applied: Applied, dots: readonly Dot[]): Recorded[] {
+    const named = [...applied]
+    for (const dot of dots) {
+      if (!this.find(dot)?.durable) this.report('unsynced', `${node} claims ${dot.origin}:${dot.seq}, which was never on disk`)
+      this.count(named, dot)
+    }
+    const gained = dots.flatMap((dot) => this.close(applied, dot))
+    const cause = gained.find((each) => !each.isIn(named) && each.concerns(scope))
+    if (cause) this.report('order', `${node} claims what follows ${cause}, but not that`)
     return gained
   }
 
@@ -175,17 +211,5 @@ export class Checker {
     const puts = new Map(steps.filter(({ write }) => write.op === 'put').map((step) => [step.operation, step]))
     const [winner] = latestFirst([...puts.values()])
     if (winner && expiryOf(winner) > timeMs) this.report('expiry', `${node} freed ${key} before its time`)
-  }
-
-  #checkPast(node: string, applied: Applied, operation: Recorded): void {
-    const { past } = operation
-    for (let column = 0; column < past.length; column++) {
-      if ((applied[column] ?? 0) >= past[column]!) continue
-      this.report(
-        'order',
-        `${node} showed ${operation} before its cause ${this.#operations[column]![past[column]! - 1]}`,
-      )
-      return
-    }
   }
 }

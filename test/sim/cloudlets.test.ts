@@ -18,7 +18,7 @@ long.each(seeds(24))(
   'seed %i: mixed scopes stay causal through faults, scope changes and the loss of a full node',
   async (seed) => {
     const world = await new Chaos(seed, MIXED).run()
-    expect(world.nodes.some((node) => node.replica.store.gapFloor.size > 0)).toBe(true)
+    expect(world.nodes.some((node) => node.replica.store.inherited.size > 0)).toBe(true)
   },
 )
 

@@ -3,13 +3,14 @@ import { Refusal } from '#crdt/errors'
 import { Layer } from '#crdt/layer'
 import type { Row } from '#crdt/rows'
 import { checkpoint, FIRST_CHECKPOINT } from '#daemon/replica/formats/checkpoint'
-import { diffBlocks, mergeBlocks } from '#daemon/replica/formats/diff-format'
+import { makeDiff, mergeBlocks } from '#daemon/replica/formats/diff-format'
 import { aliasOf, applyRewrite } from '#daemon/replica/formats/rewrite'
 import { marksOf } from '#daemon/replica/formats/row-format'
 import type { CellStorage, LogStorage, SegmentBase, Stage, Storage } from '#daemon/replica/ports/storage'
 import type { Contact } from '#overlay/contact'
 import type { Entry } from '#overlay/entry'
 import { bytes, decode, encode, list } from '#overlay/shape'
+import type { Sighting } from '#overlay/sighting'
 import { NO_ROWS } from '../rows.ts'
 import type { Dice } from './random.ts'
 import type { Process } from './scheduler.ts'
@@ -31,6 +32,9 @@ export class Disk {
   checkpoint = FIRST_CHECKPOINT
   /** As in peers.json, which is absent until the node has had a neighbour. */
   contacts: Contact[] | undefined
+  sightings: readonly Sighting[] = []
+  /** For the checker: the writes to send-only buckets that have been made on this disk. */
+  sent: readonly unknown[] = []
   /** What is on its way in. Nothing syncs it. */
   parcels = new Set<{ label: Uint8Array; chunks: Uint8Array[] }>()
   isFull = false
@@ -47,6 +51,8 @@ export class Disk {
     copy.marks = new Map(this.marks)
     copy.checkpoint = this.checkpoint
     copy.contacts = this.contacts
+    copy.sightings = this.sightings
+    copy.sent = this.sent
     copy.parcels = new Set(Array.from(this.parcels, ({ label, chunks }) => ({ label, chunks: [...chunks] })))
     copy.syncMs = this.syncMs
     return copy
@@ -173,13 +179,13 @@ export class Disk {
         )
       },
       spool: async (...request) => {
-        const { vector, gapFloor } = this.checkpoint
-        const file = encode(list(bytes), [...diffBlocks(this.rows, this.checkpoint, ...request)])
+        const { vector, inherited, blocks } = makeDiff(this.rows, this.checkpoint, ...request)
+        const file = encode(list(bytes), [...blocks])
         await this.#write(process, 50, () => {})
         return {
           size: file.length,
           vector,
-          gapFloor,
+          inherited,
           async *chunks(offset) {
             yield file.subarray(offset)
           },

@@ -64,6 +64,10 @@ export class Faults {
       () => this.#slowLine(node),
       () => this.#breakLine(node),
     ]
+    if (fleet.shape === 'sites') {
+      const cutWan = () => world.partition(fleet.full)
+      faults.push(cutWan, cutWan, () => fleet.join(), () => fleet.introduce(node, dice.pick(fleet.nodes)))
+    }
     if (fleet.isOnCellular) faults.push(() => fleet.introduce(node, dice.pick(fleet.nodes)))
     if (this.disksFail) {
       faults.push(
@@ -72,7 +76,7 @@ export class Faults {
         () => this.#spoilDisk(node),
       )
     }
-    if (fleet.shape === 'cloudlets' || fleet.shape === 'succession') {
+    if (fleet.hasCloudlets && fleet.shape !== 'rejoin') {
       faults.push(
         () => this.#changeScope(node),
         () => this.#changeScope(node),
@@ -126,8 +130,8 @@ export class Faults {
   #spoilDisk(node: SimNode): void {
     const { fleet } = this
     const { dice } = fleet.world
-    // A full node that was alone and loses what it had does strand cloudlets. That is what rejoin is for.
-    if (fleet.hasCloudlets && !node.options.scope) return
+    // A gateway, or a full node that was alone, does strand cloudlets if it loses what it had. That is what rejoin is for.
+    if (fleet.hasCloudlets && (!node.options.scope || node.options.gateway)) return
     const older = dice.pick([new Disk(), ...(this.#images.get(node) ?? [])])
     fleet.swapDisk(node, (disk) => {
       const segment = dice.pick([...disk.segments.keys(), ...older.segments.keys()])
@@ -142,7 +146,8 @@ export class Faults {
         segment ?? 'log',
         'end',
       ] as const)
-      if (file === 'all') return older.clone()
+      // The checker tells a device's own writes by its disk as a whole.
+      if (file === 'all' || node.options.sendOnly) return older.clone()
       if (file !== 'end') return disk.withFileOf(older, file)
       const shorter = disk.clone()
       shorter.segments.get(dice.pick([...disk.segments.keys()]))?.records.pop()
@@ -162,6 +167,6 @@ export class Faults {
     if (!held || !node.isUp || node.process?.isFrozen) return
     const bucket = this.fleet.world.dice.pick(BUCKETS)
     const scope = held.includes(bucket) ? held.filter((each) => each !== bucket) : [...held, bucket].sort()
-    if (scope.length > 0) void node.host.setScope(scope, 3000).catch(ignoreRefusal)
+    if (scope.length > 0 || node.options.sendOnly) void node.host.setScope(scope, 3000).catch(ignoreRefusal)
   }
 }

@@ -9,18 +9,34 @@ import type { World } from './world.ts'
 const MAX_NODES = 9
 export const BUCKETS = ['a', 'b', 'c']
 const SCOPES = [['a'], ['a'], ['a'], ['a', 'b'], ['a', 'b'], ['b', 'c']]
+const SENSOR = { sendOnly: ['c'], keepMs: 500 }
+const SITE: Array<SimNode['options']> = [
+  { gateway: true, scope: ['a', 'b', 'c'] },
+  { gateway: true, scope: ['a', 'b'] },
+  { gateway: true, scope: ['a', 'b'] },
+  { gateway: true, scope: ['a', 'c'] },
+  { scope: ['a'] },
+  { scope: ['a'] },
+  { scope: ['b'] },
+  { scope: ['b', 'c'] },
+  { scope: [], ...SENSOR },
+  { scope: ['a'], ...SENSOR },
+  { scope: ['a'], sendOnly: ['c'], keepBytes: 40 },
+]
 
 export const SHAPES = [
   /** Full nodes, of which a few only dial out. */
   'mesh',
   /** One full node that listens and has no seed. All the others only dial out. */
   'hub',
-  /** Two or more full nodes, and cloudlets that change their scopes. Every third seed destroys a full node. */
+  /** Two or more full nodes, and cloudlets that change their scopes. Every third run destroys a full node. */
   'cloudlets',
   /** One full node and its cloudlets. Now and then a second joins, and the first dies or drains. */
   'succession',
   /** One full node and one group of cloudlets. Now and then the full node loses its disk, and the group rejoins. */
   'rejoin',
+  /** One or two full nodes, gateways within gateways, tills that change their scopes, and sensors that only send. */
+  'sites',
 ] as const
 export type Shape = (typeof SHAPES)[number]
 
@@ -57,6 +73,10 @@ export class Fleet {
     return this.shape !== 'mesh' && this.shape !== 'hub'
   }
 
+  get losesFullNode(): boolean {
+    return Math.floor(this.world.seed / SHAPES.length) % 3 === 1
+  }
+
   /** In every fourth run of each shape, some nodes are metered. */
   get isOnCellular(): boolean {
     return Math.floor(this.world.seed / SHAPES.length) % 4 === 3
@@ -72,13 +92,13 @@ export class Fleet {
     const { dice } = world
     const count = world.nodes.length
     if (this.nodes.length >= MAX_NODES) return
-    const isFounder = count < (shape === 'cloudlets' ? 2 : 1)
+    const isFounder = count < (shape === 'cloudlets' || (shape === 'sites' && world.seed % 4 === 1) ? 2 : 1)
     const dialsOut = !isFounder && dice.chance({ hub: 1, succession: 0.6 }[shape as string] ?? 0.15)
-    const isLateFull = shape === 'cloudlets' && count > 3 && world.seed % 3 !== 0 && dice.chance(0.2)
+    const isLateFull = shape === 'cloudlets' && count > 3 && !this.losesFullNode && dice.chance(0.2)
     const isFull = isFounder || isLateFull || !this.hasCloudlets
     const node = this.#add({
       ...(dialsOut && { addresses: [] }),
-      scope: isFull ? undefined : shape === 'rejoin' ? ['a'] : dice.pick(SCOPES),
+      ...(isFull ? {} : this.#pickCloudlet()),
     })
     // The first node knows no seed, so with a fresh disk it could not find the others by itself.
     if (count === 1 && !dialsOut && isFull) Object.assign(world.nodes[0]!.options, { seeds: [node.address] })
@@ -152,7 +172,7 @@ export class Fleet {
     const { world } = this
     const [full, ...members] = this.nodes
     this.swapDisk(full!, () => new Disk())
-    world.checker.forget((key) => !key.startsWith('a/'))
+    world.checker.forgetAllBut('a')
     // A full node can only hold back a member that missed a rejoin once another member has told it of that.
     const givenUp = ({ replica }: SimNode) => givenUpIn(replica.store.rejoins)
     const told = members.filter((node) => members.every((other) => givenUp(node).size >= givenUp(other).size))
@@ -172,6 +192,12 @@ export class Fleet {
   rejoinIfBlocked(node: SimNode): void {
     if (!node.isUp || node.process?.isFrozen || !node.replica.mesh.cloudlet?.blockedBy.length) return
     void node.host.rejoin(1000).catch(ignoreRefusal)
+  }
+
+  #pickCloudlet(): SimNode['options'] {
+    const { dice } = this.world
+    if (this.shape !== 'sites') return { scope: this.shape === 'rejoin' ? ['a'] : dice.pick(SCOPES) }
+    return dice.pick(this.nodes.some(({ options }) => options.gateway) ? SITE : SITE.slice(0, 4))
   }
 
   #add(options: SimNode['options']): SimNode {

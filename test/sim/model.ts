@@ -16,6 +16,8 @@ export interface ModelWrite {
   /** For `doc.patch`: its one step adds a member. It `creates` the document if its node showed none. */
   readonly patch?: readonly unknown[]
   readonly creates?: boolean
+  /** For a write to a bucket that its device only sends: the device's earlier ones. */
+  readonly replacesOnly?: readonly unknown[]
   /** The idempotency key of its batch. */
   readonly attempt?: string | undefined
 }
@@ -60,7 +62,8 @@ export function undoes(later: Step, step: Step): boolean {
     (b.op === 'put' && (a.op === 'put' || a.freed?.includes(step.operation))) ||
     (a.member !== undefined && a.member === b.member) ||
     (a.field !== undefined && a.field === b.field)
-  return samePlace && isAfter(later, step)
+  const mayReplace = !a.replacesOnly || later.operation === step.operation || a.replacesOnly.includes(step.operation)
+  return samePlace && mayReplace && isAfter(later, step)
 }
 
 /** Of the steps on one key, those that still have an effect. */

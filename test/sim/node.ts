@@ -1,5 +1,5 @@
 import { isLive } from '#crdt/cell'
-import { isHead, keyOf } from '#crdt/cell-id'
+import { isHead, isReceipt, keyOf } from '#crdt/cell-id'
 import { isRootChange } from '#crdt/document'
 import { Refusal } from '#crdt/errors'
 import type { Layer } from '#crdt/layer'
@@ -49,7 +49,9 @@ export class SimNode implements Machine {
   readonly logged: string[] = []
   /** The writes that are being handed to the replica, and what it has made of earlier ones. */
   #submitting: readonly Write[] = []
-  readonly #staged = new Map<number, { timeMs: number; writes: readonly ModelWrite[] }>()
+  /** Its writes to send-only buckets that are on their way to the disk. */
+  #unsynced: Recorded[] = []
+  readonly #staged = new Map<number, { timeMs: number; writes: readonly ModelWrite[]; buckets: string[] }>()
 
   constructor(
     readonly world: World,
@@ -78,6 +80,10 @@ export class SimNode implements Machine {
     return holds(this.replica.self.scope, bucketOf(key))
   }
 
+  sends(key: string): boolean {
+    return this.options.sendOnly?.includes(bucketOf(key)) === true
+  }
+
   get watches() {
     return this.replica.watches
   }
@@ -99,6 +105,7 @@ export class SimNode implements Machine {
       if (this.logged.length < 1000) this.logged.push(`${message} ${JSON.stringify(fields)}`)
     }
     this.process = process
+    this.#unsynced = []
     this.vanished = false
     this.host = new Host(
       {
@@ -122,6 +129,8 @@ export class SimNode implements Machine {
         addresses: [this.address],
         seeds: [],
         contacts: this.disk.contacts ?? [],
+        sightings: this.disk.sightings,
+        version: '1.0.0',
         hasMetPeers: this.disk.contacts !== undefined,
         ...this.options,
       },
@@ -150,8 +159,9 @@ export class SimNode implements Machine {
   crash({ silent = false } = {}): void {
     if (!this.process) return
     const { network, dice } = this.world
-    const saved = this.replica.mesh.neighbourhood.saved()
+    const saved = this.replica.mesh.neighbourhood.introductions.saved()
     if (saved.length > 0 || this.hasMetPeers) this.disk.contacts = saved.length > 0 ? saved : (this.disk.contacts ?? [])
+    this.disk.sightings = this.replica.mesh.devices.saved()
     this.process.alive = false
     this.watches.close()
     this.process = undefined
@@ -212,10 +222,22 @@ export class SimNode implements Machine {
     const { store } = this.replica
     for (const key of checker.keys.filter((each) => keys.test(each))) {
       if (holds(store.scope, bucketOf(key))) this.checkShown(key, this.get(key))
+      else if (this.sends(key)) this.#checkWindow(key)
       else if (store.get(`k${key}`).cell.length > 0 || this.get(key)) {
         checker.report('state', `${this.name} stores ${key}`)
       }
     }
+  }
+
+  /** It shows its own last put, or nothing once a full node has had that. Expiry and other types are not checked. */
+  #checkWindow(key: string): void {
+    const { checker, nodes } = this.world
+    const last = checker.stepsOn(key, this.applied).findLast(({ operation }) => this.disk.sent.includes(operation))
+    const shown = this.get(key)
+    if (key.includes('any') || (last && (last.write.op !== 'put' || last.write.ttlMs))) return
+    if (shown && shown.value !== last?.write.value) checker.report('state', `${this.name} shows another's ${key}`)
+    const isDelivered = nodes.some((node) => !node.options.scope && last?.operation.isIn(node.everApplied))
+    if (last && !shown && !isDelivered) checker.report('lost', `${this.name} dropped the undelivered ${last.operation}`)
   }
 
   #watchLinks(): void {
@@ -237,6 +259,7 @@ export class SimNode implements Machine {
         this.#staged.set(batch.operation.seq, {
           timeMs: batch.operation.timeMs,
           writes: describe(this.world.checker, batch, writes),
+          buckets: bucketsChangedBy(batch, writes),
         })
         return earlier
       })
@@ -246,20 +269,24 @@ export class SimNode implements Machine {
   #record(entries: readonly Entry[]): void {
     const { checker } = this.world
     const { origin } = this.replica.writer
-    for (const entry of entries) if (entry.kind === 'operation' && !entry.trimmed) this.world.share(entry)
+    for (const entry of entries) if (entry.kind === 'operation' && !entry.inherited) this.world.share(entry)
     if (!entries.some((entry) => entry.kind === 'operation' && entry.origin === origin)) return
     const past = [...this.applied]
     for (const entry of entries.flatMap(dotsOf)) {
       if (entry.origin === origin) {
-        const { timeMs, writes } = this.#staged.get(entry.seq)!
+        const { timeMs, writes, buckets } = this.#staged.get(entry.seq)!
         this.#staged.delete(entry.seq)
-        const operation = checker.made(entry, timeMs, past, writes)
+        // Where a device only sends, it replaces its own values and no others.
+        const own = writes.some(({ key }) => this.sends(key)) ? [...this.disk.sent, ...this.#unsynced] : undefined
+        const operation = checker.made(entry, timeMs, past, own ? writes.map((write) => ({ ...write, replacesOnly: own })) : writes)
+        operation.buckets = buckets
+        if (own) this.#unsynced.push(operation)
         checker.meetings.made(operation, this.world.scheduler.now)
         for (const write of writes)
           if (write.op === 'expire') checker.checkFreed(this.name, write, this.#surelyPassedMs)
         this.world.onMade?.(this, operation)
       }
-      checker.count(past, entry)
+      checker.close(past, entry)
     }
   }
 
@@ -273,23 +300,26 @@ export class SimNode implements Machine {
     for (const entry of entries.flatMap(dotsOf)) {
       if (entry.origin === this.replica.writer.origin) this.world.checker.find(entry)!.durable = true
     }
+    this.disk.sent = [...this.disk.sent, ...this.#unsynced.splice(0)]
   }
 
   #observe(draft: Draft | undefined): void {
     if (!draft) this.#claim()
+    const { checker } = this.world
+    const { scope } = this.replica.store
     for (const entry of draft?.entries ?? []) {
-      if (entry.kind !== 'operation') {
-        this.#claim(entry.covers.dots())
-        continue
-      }
-      const operation = this.world.checker.shown(this.name, this.applied, entry)
-      if (operation) this.#gained(operation)
+      if (entry.kind === 'patch') this.#claim(entry.covers.dots())
+      else if (entry.kind === 'gap') this.#gainAll(checker.vouched(this.name, scope, this.applied, entry.covers.dots()))
+      else this.#gainAll(checker.shown(this.name, scope, this.applied, entry))
     }
   }
 
   #claim(dots = this.replica.store.vector.dots()): void {
-    const gained = this.world.checker.claimed(this.name, this.applied, dots)
-    for (const operation of gained) this.#gained(operation)
+    this.#gainAll(this.world.checker.claimed(this.name, this.replica.store.scope, this.applied, dots))
+  }
+
+  #gainAll(operations: readonly Recorded[]): void {
+    for (const operation of operations) this.#gained(operation)
   }
 
   #gained(operation: Recorded): void {
@@ -299,6 +329,12 @@ export class SimNode implements Machine {
     checker.meetings.shown(operation, this.applied, since, this.name, (key) => this.holds(key))
     this.world.onShown?.(this, operation)
   }
+}
+
+/** A batch that left only its receipt still concerns the nodes that could be asked to repeat it. */
+function bucketsChangedBy({ operation: { edits } }: Batch, writes: readonly Write[]): string[] {
+  const keys = edits.flatMap((edit) => (edit.kind === 'clear' ? edit.key : isReceipt(edit.id) ? [] : keyOf(edit.id)))
+  return (keys.length > 0 || edits.length === 0 ? keys : writes.map(({ key }) => key)).map(bucketOf)
 }
 
 /** A batch as the model needs it: what the user asked for, or else which values the node has freed by itself. */

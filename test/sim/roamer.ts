@@ -35,15 +35,17 @@ export class Roamer {
   }
 
   get(node: SimNode, key: string): Promise<boolean> {
-    return this.#read(node, (reader) => {
+    return this.#read(node, key, (reader) => {
       node.replica.checkHeld([key])
+      // Such a read is outside the session's promise.
+      if (node.sends(key)) return []
       node.checkShown(key, plain(reader.get(key)))
       return [key]
     })
   }
 
   list(node: SimNode, prefix: string): Promise<boolean> {
-    return this.#read(node, (reader) => {
+    return this.#read(node, prefix, (reader) => {
       const { entries } = reader.list(prefix, undefined, 10_000)
       const keys = this.world.checker.keys.filter((key) => key.startsWith(prefix) && node.holds(key))
       for (const key of keys) node.checkShown(key, plain(entries.find((entry) => entry.key === key)))
@@ -70,12 +72,12 @@ export class Roamer {
     })
   }
 
-  #read(node: SimNode, look: (reader: Reader) => string[]): Promise<boolean> {
+  #read(node: SimNode, within: string, look: (reader: Reader) => string[]): Promise<boolean> {
     return this.#request(node, async () => {
       const { sessions } = node.replica
       const seen = Vector.of(this.token)
       const applied = [...node.applied]
-      const keys = look(sessions.reader(seen))
+      const keys = look(sessions.reader(seen, undefined, [within]))
       const token = await sessions.tokenFor(seen)
       return () => {
         for (const key of keys) this.history.read(key, applied)

@@ -1,5 +1,5 @@
 /** Asks nodes how safe their writes are, and holds them to their answers. */
-import { bucketOf, holdsAll, type Scope } from '#crdt/scope'
+import { bucketOf, holdsAll, type Scope, withSendOnly } from '#crdt/scope'
 import { Vector } from '#crdt/vector'
 import type { Write } from '#crdt/write'
 import { waitUntilSafe } from '#daemon/replica/handover'
@@ -22,13 +22,14 @@ export async function waitAndCheck(node: SimNode): Promise<void> {
   const had = [...node.applied]
   const { copies, wanted } = await waitUntilSafe(replica, undefined, TIMEOUT_MS)
   if (hasMetPeers && wanted < 2) node.world.checker.report('copies', `${node.name} takes one copy for enough`)
-  checkCopies(node, copies, replica.self.scope, (applied) => had.every((seq, column) => (applied[column] ?? 0) >= seq))
+  checkCopies(node, copies, withSendOnly(replica.self.scope, replica.self.sendOnly), (applied) => had.every((seq, column) => (applied[column] ?? 0) >= seq))
 }
 
 /** Disks may have failed since they were counted, so any node that has ever had it will do. */
-function checkCopies({ world, name }: SimNode, copies: number, buckets: Scope, has: (applied: Applied) => boolean) {
+function checkCopies(asker: SimNode, copies: number, buckets: Scope, has: (applied: Applied) => boolean) {
+  const { world, name } = asker
   const holders = world.nodes.filter(
-    (node) => has(node.everApplied) && node.scopes.some((each) => holdsAll(each, buckets)),
+    (node) => has(node.everApplied) && (node === asker || node.scopes.some((each) => holdsAll(each, buckets))),
   )
   if (holders.length < copies) world.checker.report('copies', `${name} counts ${copies} copies of ${holders.length}`)
 }

@@ -30,3 +30,9 @@ export function documentWrites(dice: Dice, key: string, exists: boolean, deletin
   if (!dice.chance(deleting)) return [add(dice.id(6))]
   return dice.chance(0.85) ? [{ op: 'delete', key }] : [{ op: 'delete', key }, create]
 }
+
+/** What a device may write to buckets that it only sends. Other nodes write and delete the same keys. */
+export function readings(dice: Dice, buckets: readonly string[]): Write[] {
+  const allowed = randomWrites(dice, buckets).filter(({ op }) => op === 'put' || op === 'incr')
+  return allowed.length > 0 ? allowed : readings(dice, buckets)
+}

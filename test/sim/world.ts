@@ -1,7 +1,8 @@
 import { createHash } from 'node:crypto'
 import type { ReplicaOptions } from '#daemon/replica/replica'
 import type { OperationEntry } from '#overlay/entry'
-import { Checker, type Recorded } from './checker.ts'
+import { groupOf, serves } from '#overlay/relation'
+import { type Applied, Checker, type Recorded } from './checker.ts'
 import { SimNetwork } from './network.ts'
 import { SimNode } from './node.ts'
 import { Dice } from './random.ts'
@@ -134,16 +135,17 @@ export class World {
   /**
    * Whether each scope's nodes form one tree, and each group of cloudlets has one eager uplink if there is a
    * full node. Cloudlets that all only dial out cannot meet, so each is a group by itself. Metered ones may
-   * keep apart.
+   * keep apart, and so may those that have found a gateway and no full node.
    */
   isOneTree(nodes = this.up): boolean {
-    const scopeOf = (node: SimNode) => String(node.replica.self.scope)
+    const scopeOf = (node: SimNode) => String(groupOf(node.replica.self))
+    const mayKeepApart = ({ options, replica }: SimNode) => options.metered || nodes.some((other) => other.options.gateway && serves(other.replica.self, replica.self))
     const groups = [...new Set(nodes.map(scopeOf))]
       .map((scope) => nodes.filter((node) => scopeOf(node) === scope))
       .flatMap((group) =>
         group[0]!.replica.self.scope && group.every(({ options }) => options.addresses?.length === 0)
           ? group.map((node) => [node])
-          : group[0]!.replica.self.scope && group.some(({ options }) => options.metered)
+          : group[0]!.replica.self.scope && group.some(mayKeepApart)
             ? linkedParts(group)
             : [group],
       )
@@ -183,14 +185,11 @@ export class World {
     return reached.size === nodes.length && ends === 2 * (nodes.length - 1)
   }
 
-  /** Whether all of `nodes` have applied the same operations. */
+  /** Whether each of `nodes` has all that concerns it of what any has applied. */
   isConverged(nodes = this.up): boolean {
-    const columns = Math.max(...nodes.map(({ applied }) => applied.length))
-    const first = nodes[0]!.applied
-    return nodes.every(({ applied }) => {
-      for (let column = 0; column < columns; column++) if ((applied[column] ?? 0) !== (first[column] ?? 0)) return false
-      return true
-    })
+    const all: Applied = []
+    for (const { applied } of nodes) for (const [column, seq] of applied.entries()) all[column] = Math.max(all[column] ?? 0, seq)
+    return nodes.every(({ applied, replica }) => !this.checker.between(applied, all).some((each) => each.concerns(replica.self.scope)))
   }
 
   /** Waits for one tree and one state, then throws if the checker has found anything. */

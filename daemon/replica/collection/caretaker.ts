@@ -20,6 +20,8 @@ const TAKE_BACK_MS = 1000
 export interface Company {
   /** Whether it falls to this node to make the deletes that any node could. */
   isCaretaker(): boolean
+  /** False for a bucket that this node only sends. */
+  mayDelete(id: CellId): boolean
   /** A wall time that has passed by the clock of every neighbour too. */
   agreedTimeMs(): number
 }
@@ -107,7 +109,7 @@ export class Caretaker {
   /** The mark on disk says nothing of a row that has changed since. */
   #find(ids: readonly CellId[], isDue: (id: CellId, cell: Cell) => boolean): Promise<CellId[]> {
     const { store, committer } = this.parts
-    return committer.between(() => ids.filter((id) => !store.isUnsaved(id) && isDue(id, store.get(id).cell)))
+    return committer.between(() => ids.filter((id) => this.company.mayDelete(id) && !store.isUnsaved(id) && isDue(id, store.get(id).cell)))
   }
 
   async #remove(ids: readonly CellId[], isDue: (id: CellId, cell: Cell) => boolean): Promise<void> {

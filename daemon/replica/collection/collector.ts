@@ -22,7 +22,7 @@ export interface Retention extends LogLimits {
 export interface Audience extends Company {
   neededLog(): Needed
   /** Whether we may forget this delete: another node has it, and a session's token can still name it briefly. */
-  isShared(dot: Dot): boolean
+  isShared(id: CellId, dot: Dot): boolean
 }
 
 const LOG_ROUND_MS = 200
@@ -95,7 +95,7 @@ export class Collector {
   #dropTombstones(rows: WritableRows, id: CellId, row: Row): void {
     if (isRepeated(id, row.cell)) return
     // Dropping a tombstone that no peer has would make every later diff on every link a complete one.
-    const dropped = row.cell.filter((sibling) => isTrace(id, sibling) && this.audience.isShared(sibling))
+    const dropped = row.cell.filter((sibling) => isTrace(id, sibling) && this.audience.isShared(id, sibling))
     if (dropped.length === 0) return
     this.tombstonesDropped += dropped.length
     this.parts.store.raiseTombstoneFloor(Vector.of(dropped))

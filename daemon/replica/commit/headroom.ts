@@ -142,7 +142,7 @@ export class Headroom {
     if (this.#isStuck) return Number.POSITIVE_INFINITY
 
     // A checkpoint writes each byte twice, to SQLite's log and then to the database.
-    const rows = this.store.heldRows + draft.rows.changes.size
+    const rows = this.store.heldRows + draft.rows.changes.size + draft.written.size
     const savedBytes = 2 * (this.store.heldBytes + draft.bytes + rows * ROW.overheadBytes)
     const lacking = HEADROOM_BYTES[isRemote ? 'remote' : 'local'] + draft.bytes + savedBytes - freeBytes
     const atMost = lacking + Math.min(cellBytes, 2 * rows * ROW.pageBytes)

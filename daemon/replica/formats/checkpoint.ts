@@ -34,8 +34,8 @@ export const checkpoint = struct({
   logFloor: vector,
   segments: list(segment),
   stamps: stampHistory,
-  /** The rest is for cloudlets. The operations that may have reached us only in part. */
-  gapFloor: vector,
+  /** The rest is for cloudlets. What has come from above, or has been dropped, and so cannot go up. */
+  inherited: vector,
   /** What full nodes are known to have. */
   delivered: vector,
   /** Format 1's record of `rejoins`. */
@@ -47,6 +47,8 @@ export const checkpoint = struct({
   rejoins: optional(list(rejoin)),
   /** After a merge, `jumps` as it was before. The writes that were made meanwhile are logged under that. */
   jumpsBefore: optional(uint),
+  /** The operations that count as having written every bucket. In format 1 it is absent, and they all do. */
+  unplaced: optional(vector),
 })
 
 export type Checkpoint = TypeOf<typeof checkpoint>
@@ -60,9 +62,14 @@ export const FIRST_CHECKPOINT: Checkpoint = {
   logFloor: NOTHING,
   segments: [],
   stamps: [],
-  gapFloor: NOTHING,
+  inherited: NOTHING,
   delivered: NOTHING,
   givenUp: NOTHING,
+  unplaced: NOTHING,
+}
+
+export function unplacedIn({ unplaced, vector }: Checkpoint): ReadonlyVector {
+  return unplaced ?? vector
 }
 
 /** Where a diff or a rewrite that leads to `reached` leaves `jumps`. */

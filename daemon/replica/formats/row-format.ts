@@ -19,7 +19,9 @@ const summary = struct({
   repeats: optional(uint),
 })
 
-export const row: Shape<Row> = struct({ cell, summary: optional(summary) })
+const span = struct({ before: uint, first: uint, last: uint })
+
+export const row: Shape<Row> = struct({ cell, summary: optional(summary), span: optional(span) })
 
 /**
  * Rows are marked with when they were last stored, if they hold a tombstone (`buried`), a receipt or attempt

@@ -1,4 +1,5 @@
 import { formatDot } from '#crdt/dot'
+import { type Lineage, withLineage } from '#crdt/lineage'
 import type { Operation } from '#crdt/operation'
 import type { Scope } from '#crdt/scope'
 import { isEditWithin } from '#crdt/trim'
@@ -7,7 +8,8 @@ import {
   addEntry,
   type Entry,
   entryBytes,
-  isPartial,
+  entryOf,
+  isInherited,
   MAX_BODY_BYTES,
   type OperationEntry,
   operationOf,
@@ -35,11 +37,21 @@ export interface OperationCounts {
   duplicates: number
 }
 
+/** What a link may bring. */
+export interface Bounds {
+  /** The buckets that both ends store. */
+  readonly scope: Scope
+  /** False on a full node, and for what comes up. */
+  readonly mayInherit: boolean
+}
+
 /** The receiving end of a feed: hands what arrives to the committer, in order. */
 export class Intake {
   readonly counts: OperationCounts = { received: 0, duplicates: 0 }
   /** Called when what has arrived is on our disk. */
   onStored: () => void = () => {}
+  /** Of a sender with buckets that it only sends. */
+  lineage: Lineage | undefined
   #waitingBytes = 0
   #isVoid = false
 
@@ -48,7 +60,7 @@ export class Intake {
     private readonly progress: Progress,
     private readonly committer: Committer,
     private readonly totals: OperationCounts,
-    private readonly scope: Scope,
+    private readonly bounds: Bounds,
   ) {}
 
   entries(entries: readonly Entry[]): void {
@@ -91,13 +103,14 @@ export class Intake {
   }
 
   #validate(entry: Entry): Arrival {
-    const { scope } = this
+    const { scope, mayInherit } = this.bounds
     if (entry.kind === 'patch') {
       const patch = patchOf(entry)
       const cells = [...checkCells(patch.cells, patch.needs.clone().join(entry.covers), scope)]
+      expect(patch.written.every(({ dots }) => entry.covers.coversAll(dots)), 'writers that the patch covers')
       return { entry, patch: { ...patch, cells } }
     }
-    expect(scope || !isPartial(entry), 'whole operations')
+    expect(mayInherit || !isInherited(entry), 'whole operations')
     if (entry.kind === 'gap') return entry
     const operation = operationOf(entry)
     expect(!scope || operation.edits.every((edit) => isEditWithin(scope, edit)), 'edits within our buckets')
@@ -106,6 +119,7 @@ export class Intake {
 
   /** Returns the number of duplicates. */
   #stage(draft: Draft, arrivals: readonly Arrival[]): number {
+    const { mayInherit } = this.bounds
     let duplicates = 0
     for (const arrival of arrivals) {
       if ('covers' in arrival) {
@@ -114,21 +128,26 @@ export class Intake {
       }
       if ('patch' in arrival) {
         const { entry, patch } = arrival
-        if (!draft.coversAll(patch.needs) || !(this.scope || draft.coversAll(entry.gaps))) {
+        if (!draft.coversAll(patch.needs) || !(mayInherit || draft.coversAll(entry.inherited))) {
           this.#breakOff('a hole before a patch')
           break
         }
-        draft.patch(this.scope ? entry : { ...entry, gaps: NOTHING }, patch)
+        draft.patch(mayInherit ? entry : { ...entry, inherited: NOTHING }, patch)
         continue
       }
       const { entry, operation } = arrival
       const expected = draft.nextSeq(entry.origin)
-      if (entry.seq > expected) {
+      // What comes from above skips the operations of other buckets.
+      if (entry.seq > expected && !entry.inherited) {
         this.#breakOff(`a hole before ${formatDot(entry)}`)
         break
       }
-      if (entry.seq < expected) duplicates++
-      else draft.apply(entry, operation)
+      if (entry.seq < expected) {
+        duplicates++
+        continue
+      }
+      const whole = this.lineage ? withLineage(draft.rows, operation, this.lineage) : operation
+      draft.apply(whole === operation ? entry : entryOf(whole), whole)
     }
     return duplicates
   }

@@ -1,15 +1,16 @@
-import { isSameScope } from '#crdt/scope'
+import { withSendOnly } from '#crdt/scope'
 import { NOTHING } from '#crdt/vector'
 import type { Degree } from '#overlay/active-view'
 import type { Member } from '#overlay/contact'
 import type { Crossing } from '#overlay/crossing'
 import type { OperationEntry, PatchEntry } from '#overlay/entry'
 import { type Carrier, Feed } from '#overlay/feed'
-import { Liveness } from '#overlay/liveness'
-import type { Candidate, Message, MessageOf } from '#overlay/messages'
+import { Liveness, QUIET_MS } from '#overlay/liveness'
+import type { Message, MessageOf } from '#overlay/messages'
 import { Progress } from '#overlay/progress'
 import { FAST_RTT_MS } from '#overlay/proximity'
 import type { Rejoins } from '#overlay/rejoins'
+import type { Relation } from '#overlay/relation'
 import { Window } from '#overlay/window'
 import type { Committer } from '../commit/committer.ts'
 import type { Traffic } from '../ports/environment.ts'
@@ -23,6 +24,8 @@ import { nameOf, Parts } from './parts.ts'
 
 /** A heartbeat that comes after this much may have waited behind it. */
 const BULK_BYTES = 2048
+/** A node with this many cloudlets keeps quiet on the links to further ones. */
+const CROWDED = 128
 
 /** What the links of one node share. */
 export interface LinkContext {
@@ -40,14 +43,16 @@ export interface LinkContext {
 export interface Standing {
   readonly degree: Degree
   readonly isOutlet: boolean
+  readonly crowd: number
 }
 
-/** What the other end is to us: one of our group, a full node above us, or a cloudlet below. */
-export type Relation = Crossing['kind']
-
-export function relationOf(self: Member, other: Member): Relation | undefined {
-  if (isSameScope(self.scope, other.scope)) return 'peer'
-  return !other.scope ? 'uplink' : !self.scope ? 'downlink' : undefined
+/** What is settled when a link opens. */
+export interface Terms {
+  /** The handshake's round trip, which only the side that dialled knows. */
+  readonly dialRttMs: number | undefined
+  readonly isMetered: boolean
+  /** How many other cloudlets the uplink serves. */
+  readonly crowd: number
 }
 
 /** One neighbour: a feed to it, an intake from it, and what we know of it. */
@@ -61,12 +66,13 @@ export class Link implements Carrier {
   readonly openedAt: number
   /** How many of our polls the peer has answered. */
   pollsAnswered = 0
-  /** What an uplink says are the full nodes' brokers. */
-  brokers: readonly Candidate[] = []
+  readonly dialRttMs: number | undefined
+  /** How many cloudlets the peer serves. */
+  crowd: number
+  /** Told after each turn of the feed. */
+  onPump: () => void = () => {}
   /** Those that it has gone through or heard of, once it has said. */
   rejoins: Rejoins | undefined
-  /** The full nodes that a cloudlet below has been told of. */
-  readonly presented = new Set<string>()
   /** Whether the peer reaches the root by a metered link of its own. */
   isOutlet = false
   #isMetered = false
@@ -84,19 +90,23 @@ export class Link implements Carrier {
     readonly channel: Channel,
     readonly member: Member,
     readonly crossing: Crossing,
-    /** The handshake's round trip, which only the side that dialled knows. */
-    readonly dialRttMs: number | undefined,
-    isMetered: boolean,
+    { dialRttMs, isMetered, crowd }: Terms,
   ) {
     const { env, store, committer, operations, inbox } = context
     this.openedAt = env.clock.now()
-    this.progress = new Progress(store.vector)
+    this.dialRttMs = dialRttMs
+    this.crowd = crossing.kind === 'uplink' ? crowd : 0
+    this.progress = new Progress(store.vector, crossing.kind === 'downlink' ? crossing.projection?.writers : undefined)
     this.feed = new Feed(store.log, this.progress, this.window, crossing, this)
-    this.intake = new Intake(channel, this.progress, committer, operations, store.scope)
+    this.intake = new Intake(channel, this.progress, committer, operations, {
+      scope: crossing.kind === 'downlink' ? withSendOnly(member.scope, member.sendOnly) : store.scope,
+      mayInherit: crossing.kind !== 'downlink' && store.scope !== undefined,
+    })
     this.parts = new Parts(inbox, env.clock)
     this.liveness = new Liveness(dialRttMs, channel.connection.handshakeMs, this.openedAt)
     this.#isMetered = isMetered
-    this.liveness.setQuiet(isMetered && this.isCurrent, this.openedAt)
+    const quietMs = isMetered ? QUIET_MS.metered : crowd >= CROWDED ? QUIET_MS.crowded : undefined
+    this.liveness.setQuiet(this.isCurrent ? quietMs : undefined, this.openedAt)
     this.intake.onStored = () => this.liveness.received(undefined, env.clock.now())
     channel.effort = this.#effort(this.openedAt)
     channel.onFrame = (kind) => {
@@ -153,7 +163,7 @@ export class Link implements Carrier {
     if (!this.#isMetered) return
     this.#isMetered = false
     this.#hasMovedOnSite = true
-    this.liveness.setQuiet(false, now)
+    this.liveness.setQuiet(undefined, now)
   }
 
   heardHeartbeat(heartbeat: MessageOf<'heartbeat'>, now: number): void {
@@ -161,6 +171,7 @@ export class Link implements Carrier {
     const mayBeLate = !this.isQuiet && receivedBytes - this.#bytesAtHeartbeat > BULK_BYTES
     this.#bytesAtHeartbeat = receivedBytes
     this.isOutlet = heartbeat.isOutlet === true
+    this.crowd = heartbeat.crowd ?? 0
     this.liveness.heartbeat(heartbeat, this.context.env.clock.timeMs(), mayBeLate, now)
   }
 
@@ -170,9 +181,12 @@ export class Link implements Carrier {
   }
 
   open(): void {
-    const { clock, random } = this.context.env
-    this.send(this.liveness.ping(clock.now()))
-    this.send(this.progress.open(Math.floor(random() * 2 ** 31)))
+    this.send(this.liveness.ping(this.context.env.clock.now()))
+    this.openProgress()
+  }
+
+  openProgress(): void {
+    this.send(this.progress.open(() => Math.floor(this.context.env.random() * 2 ** 31)))
   }
 
   /** Asks for the peer's progress as of now. Returns a test of whether it has come. */
@@ -187,6 +201,7 @@ export class Link implements Carrier {
     if (!this.channel.isOpen) return
     for (const message of this.feed.pump(this.context.env.clock.now())) this.send(message)
     if (this.feed.hasMore) this.#pumpSoon()
+    this.onPump()
   }
 
   tick(standing: Standing, now: number): void {
@@ -202,7 +217,6 @@ export class Link implements Carrier {
     }
     this.channel.effort = this.#effort(now)
     if (liveness.takeHeartbeat(standing.degree, now)) {
-      this.flush()
       this.send(this.#heartbeat(standing))
       // Progress rides with the heartbeat, so a last write is never stranded and an idle link stays quiet.
       this.send(progress.announce())
@@ -211,17 +225,10 @@ export class Link implements Carrier {
     }
     this.send(liveness.ping(now))
     // A gap may have come due.
-    if (this.relation === 'downlink') this.pump()
+    if (this.relation === 'downlink' && !this.isCurrent) this.pump()
   }
 
-  /** On a quiet link gaps wait. They go before we say what we have, or the peer would think itself behind. */
-  flush(): void {
-    if (!this.isQuiet) return
-    this.feed.flush()
-    this.pump()
-  }
-
-  #heartbeat({ degree, isOutlet }: Standing): Message {
+  #heartbeat({ degree, isOutlet, crowd }: Standing): Message {
     const onSite = this.#hasMovedOnSite || undefined
     this.#hasMovedOnSite = false
     return {
@@ -230,6 +237,7 @@ export class Link implements Carrier {
       degree,
       onSite,
       isOutlet: isOutlet || undefined,
+      crowd: crowd || undefined,
     }
   }
 

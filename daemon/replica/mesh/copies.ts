@@ -4,6 +4,7 @@ import type { Member } from '#overlay/contact'
 import type { MessageOf } from '#overlay/messages'
 import type { Handlers } from '../links/handlers.ts'
 import type { Link } from '../links/link.ts'
+import type { LinkSet } from '../links/link-set.ts'
 import type { Clock } from '../ports/environment.ts'
 import { Waiters } from '../ports/waiters.ts'
 import type { Store } from '../state/store.ts'
@@ -35,7 +36,7 @@ export class Copies {
   isLeaving = false
   readonly #questions = new Map<string, Question>()
   /** The questions that we will answer once we have what they ask about. */
-  readonly #owed = new Map<string, Claim>()
+  readonly #owed = new Map<string, Claim & { wantAt: number | undefined }>()
   #asked = 0
   #stopped = false
 
@@ -43,21 +44,22 @@ export class Copies {
     private readonly clock: Clock,
     private readonly self: Member,
     private readonly store: Store,
-    private readonly links: () => Iterable<Link>,
+    private readonly links: LinkSet,
     private readonly isReleased: (dots: ReadonlyVector) => boolean,
+    private readonly want: (dots: ReadonlyVector, forMs: number) => void,
   ) {
     this.waiters = new Waiters(clock)
   }
 
   readonly handlers: Handlers<'ask' | 'tell'> = {
-    ask: (link, ask) => {
+    ask: (link, ask, now) => {
       const { id } = ask
       if (this.#questions.has(id)) return
       const hops = Math.max(0, Math.min(ask.hops, MAX_HOPS) - 1)
       this.#spread({ ...ask, hops }, link, (node) => link.send({ kind: 'tell', id, node }))
       if (!holdsAll(this.self.scope, ask.buckets)) return
       if (this.#has(ask)) link.send({ kind: 'tell', id, node: this.self.id })
-      else this.#owed.set(id, ask)
+      else this.#owed.set(id, { ...ask, wantAt: now + ROUND_MS.first })
     },
     tell: (_link, { id, node }) => this.#questions.get(id)?.tell(node),
   }
@@ -70,10 +72,10 @@ export class Copies {
       if (holders.size === wanted) this.waiters.check()
     }
     const deadline = this.clock.now() + timeoutMs
-    let hops =
-      [...this.links()].filter(({ member }) => holdsAll(member.scope, claim.buckets)).length < wanted - 1 ? 2 : 1
+    const links = this.#towards(claim)
+    let hops = links.filter(({ member }) => holdsAll(member.scope, claim.buckets)).length < wanted - 1 ? 2 : 1
     // No answer can come sooner than over the best link.
-    const slacks = [...this.links()].map(({ liveness }) => liveness.slackMs)
+    const slacks = links.map(({ liveness }) => liveness.slackMs)
     const slackMs = slacks.length > 0 ? Math.min(...slacks) : 0
     for (let roundMs = ROUND_MS.first; holders.size < wanted && this.clock.now() < deadline && !this.#stopped; ) {
       this.#spread(
@@ -95,6 +97,11 @@ export class Copies {
     return Math.min(holders.size, wanted)
   }
 
+  /** On a cloudlet: whether a full node has `dots`, and has made sure that another has if it knows one. */
+  async isReleasedAbove(dots: ReadonlyVector, timeoutMs: number): Promise<boolean> {
+    return (await this.gather({ dots, buckets: undefined, released: true }, 2, timeoutMs)) === 2
+  }
+
   stop(): void {
     this.#stopped = true
     this.waiters.expire()
@@ -110,6 +117,12 @@ export class Copies {
   }
 
   tick(now: number): void {
+    // What has not come by itself may have nothing in it for our buckets.
+    for (const claim of this.#owed.values()) {
+      if (claim.wantAt === undefined || now < claim.wantAt) continue
+      claim.wantAt = undefined
+      this.want(claim.dots, ROUND_MS.most)
+    }
     for (const [id, { until }] of this.#questions) {
       if (until > now && this.#questions.size <= MAX_QUESTIONS) break
       this.#questions.delete(id)
@@ -121,14 +134,19 @@ export class Copies {
     return !this.isLeaving && this.store.vector.coversAll(dots) && (!released || this.isReleased(dots))
   }
 
+  /** A cloudlet below that lacks the buckets has no answer, and nor has its group. Of those that have them, a few will do. */
+  #towards({ buckets }: Claim): Link[] {
+    const [bucket] = buckets ?? []
+    const below = bucket === undefined ? [] : [...this.links.holding(bucket)]
+    const holders = below.filter(({ member }) => holdsAll(member.scope, buckets))
+    return [...this.links.near, ...holders.sort((a, b) => Number(a.isMetered) - Number(b.isMetered)).slice(0, 4 * MAX_COPIES)]
+  }
+
   /** At first it spares the metered links, if there are `enough` others. */
   #spread(ask: MessageOf<'ask'>, from: Link | undefined, tell: Question['tell'], enough = MAX_COPIES): void {
     this.#questions.set(ask.id, { until: this.clock.now() + QUESTION_MS, tell })
     if (ask.hops === 0) return
-    // A cloudlet that lacks the buckets has no answer, and nor has its group.
-    const links = [...this.links()].filter(
-      (link) => link !== from && (holdsAll(link.member.scope, ask.buckets) || this.self.scope),
-    )
+    const links = this.#towards(ask).filter((link) => link !== from)
     const free = links.filter(({ isMetered, member }) => !isMetered && holdsAll(member.scope, ask.buckets))
     for (const link of ask.hops === 1 && free.length >= enough ? free : links) link.send(ask)
   }

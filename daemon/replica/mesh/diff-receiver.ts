@@ -97,7 +97,7 @@ export class DiffReceiver {
 
   /** Between two links, a diff that has broken off is still `waiting`, with what has come of it. */
   get progress(): DiffProgress | undefined {
-    const broken = this.policy.sources().length === 0 ? this.#parcels[0] : undefined
+    const broken = this.#parcels[0] && this.policy.sources().length === 0 ? this.#parcels[0] : undefined
     const { link, phase = 'waiting', mergedBytes = 0, parcel = broken }: Partial<Transfer> = this.#transfer ?? {}
     const from = link?.member.id ?? parcel?.diff?.from.id
     if (from === undefined) return undefined
@@ -175,10 +175,10 @@ export class DiffReceiver {
     for (const parcel of this.#parcels) {
       const link = this.policy.sources().findLast(({ member }) => member.id === parcel.diff?.from.id)
       if (!link?.isCurrent) continue
-      const gapFloor = this.policy.forkTo ? this.context.store.gapFloor : NOTHING
+      const inherited = this.policy.forkTo ? this.context.store.inherited : NOTHING
       Object.assign(parcel, { isInUse: true, activeAt: now })
       this.#sought.delete(parcel)
-      this.#request(link, { kind: 'resume', id: parcel.id, offset: parcel.stage.size, gapFloor }, parcel)
+      this.#request(link, { kind: 'resume', id: parcel.id, offset: parcel.stage.size, inherited }, parcel)
       return true
     }
     return false
@@ -261,7 +261,7 @@ export class DiffReceiver {
     transfer.parcel.isInUse = true
     transfer.phase = 'receiving'
     // What we write meanwhile must not be collected before the sender has it, or it would need a diff in turn.
-    this.policy.leases.grant(transfer.parcel, link.member.id, link.progress.confirmed, 0, now)
+    this.policy.leases.grant(transfer.parcel, link, link.progress.confirmed, 0, now)
   }
 
   /** Runs `action` once all that `link` has sent so far is on disk. */

@@ -1,5 +1,6 @@
 import type { Want } from '#crdt/diff'
 import { Refusal } from '#crdt/errors'
+import { holdsAll, type Scope } from '#crdt/scope'
 import type { ReadonlyVector } from '#crdt/vector'
 import type { MessageOf } from '#overlay/messages'
 import { expect } from '#overlay/shape'
@@ -32,8 +33,10 @@ export class DiffSender {
 
   constructor(
     private readonly context: LinkContext,
+    private readonly sendOnly: Scope,
     private readonly waiters: Waiters,
     private readonly outbox: Outbox,
+    private readonly want: (dots: ReadonlyVector, forMs: number) => void,
     private readonly onRefusal: (refusal: Refusal) => void,
   ) {}
 
@@ -45,12 +48,13 @@ export class DiffSender {
       this.tick(now)
       link.pump()
     },
-    fork: (link, { scope, gapFloor }) => {
+    fork: (link, { scope, inherited }) => {
       expect(link.relation === 'downlink' && scope && link.progress.known, 'a fork from a cloudlet')
+      expect(!holdsAll(scope, this.context.store.scope) && holdsAll(this.context.store.scope, scope), 'a fork of fewer buckets than ours')
       void this.#prepareFork(
         link,
         { base: link.progress.confirmed.clone(), scope, forkFrom: link.member.scope },
-        gapFloor,
+        inherited,
       )
     },
     resume: (link, resume, now) => {
@@ -74,10 +78,11 @@ export class DiffSender {
   }
 
   /** A cloudlet has asked for the state of more buckets. That must hold all that it has been told of and not sent. */
-  async #prepareFork(link: Link, want: Want, gapFloor: ReadonlyVector): Promise<void> {
+  async #prepareFork(link: Link, want: Want, inherited: ReadonlyVector): Promise<void> {
     const { store, committer } = this.context
+    this.want(inherited, RELEASE_MS)
     try {
-      if (await this.waiters.until(() => store.vector.coversAll(gapFloor), RELEASE_MS)) {
+      if (await this.waiters.until(() => store.vector.coversAll(inherited), RELEASE_MS)) {
         await committer.checkpointer.save()
       } else {
         link.channel.close('cannot fill its gaps')
@@ -126,9 +131,9 @@ export class DiffSender {
     this.#serving.delete(link)
   }
 
-  #find(link: Link, { id, offset, gapFloor }: MessageOf<'resume'>): Outgoing | undefined {
+  #find(link: Link, { id, offset, inherited }: MessageOf<'resume'>): Outgoing | undefined {
     const found = this.outbox.find(id, link)
-    return found && offset <= found.spool.size && found.spool.vector.coversAll(gapFloor) ? found : undefined
+    return found && offset <= found.spool.size && found.spool.vector.coversAll(inherited) ? found : undefined
   }
 
   async #make(link: Link, want: Want): Promise<Outgoing> {
@@ -137,7 +142,8 @@ export class DiffSender {
     try {
       // Such a peer may need a diff in place of a patch that no checkpoint has saved yet.
       if (!link.isCurrent) await committer.checkpointer.save()
-      return this.outbox.add(link, want, await env.storage.cells.spool(want))
+      const spool = await env.storage.cells.spool({ ...want, sendOnly: this.sendOnly, byBucket: link.isCurrent || undefined })
+      return this.outbox.add(link, want, spool)
     } finally {
       this.#making--
     }
@@ -162,7 +168,7 @@ export class DiffSender {
     const mayCross = (): boolean =>
       crossing.kind === 'downlink'
         ? crossing.released(spool.vector)
-        : crossing.kind === 'peer' || progress.confirmed.coversAll(spool.gapFloor)
+        : crossing.kind === 'peer' || progress.confirmed.coversAll(spool.inherited)
     if (!(await this.waiters.until(() => !channel.isOpen || mayCross(), RELEASE_MS + liveness.slackMs))) {
       channel.close('could not release a diff')
     }

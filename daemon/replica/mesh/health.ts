@@ -38,8 +38,8 @@ export class Health {
   /** At each heartbeat of `link`: is it a copy of ourselves, or of another neighbour? */
   #checkTwins(link: Link, now: number): void {
     if (link.member.id === this.self.id) this.#warnOfTwin(link.member)
-    for (const other of this.neighbourhood.links.values()) {
-      if (other.member.id !== link.member.id || other.openedAt < link.openedAt || other === link) continue
+    for (const other of this.neighbourhood.links.toNode(link.member.id)) {
+      if (other.openedAt < link.openedAt || other === link) continue
       if (now - other.openedAt < TWIN_PROOF_MS) continue
       link.send({ kind: 'twin', other: other.member })
       other.send({ kind: 'twin', other: link.member })
@@ -67,7 +67,7 @@ export class Health {
     }
 
     // One neighbour that disagrees may be the one that is wrong.
-    const skews = [...links.values()].flatMap(({ liveness }) => liveness.clockSkewMs ?? [])
+    const skews = links.sample.flatMap(({ liveness }) => liveness.clockSkewMs ?? [])
     const wrong = skews.filter((skewMs) => Math.abs(skewMs) > MAX_SKEW_MS)
     if (wrong.length === 0 || 2 * wrong.length < skews.length) {
       this.warnings.clear('clock_skew')

@@ -2,11 +2,15 @@ import type { Dot } from '#crdt/dot'
 import type { ReadonlyVector, Vector } from '#crdt/vector'
 import { KEPT } from '../links/inbox.ts'
 import type { Link } from '../links/link.ts'
+import type { LinkSet } from '../links/link-set.ts'
 import type { Needed } from '../state/log.ts'
 import type { Store } from '../state/store.ts'
+import { type Share, shareOf } from './downlinks.ts'
 
 interface Lease {
   readonly node: string
+  /** Of a cloudlet below, which will never have the rest. */
+  readonly share: Share | undefined
   /** What the peer has, or will have once it has merged our diff. */
   readonly has: Vector
   /** The size of the diff. More log than that would cost more than another diff. */
@@ -26,26 +30,28 @@ export class Leases {
 
   constructor(
     private readonly store: Store,
-    private readonly links: () => Link[],
+    private readonly links: LinkSet,
   ) {}
 
-  /** What they and the open feeds need. */
+  /** What they, the open feeds and our undelivered writes need. */
   get needed(): Needed {
     const leases = [...this.#leases.values()]
-    const positions = [
-      ...leases.map(({ has }) => this.store.log.seek(has)),
-      ...this.links().flatMap(({ feed }) => feed.position ?? []),
-    ]
-    return { position: Math.min(...positions), extraBytes: Math.max(0, ...leases.map(({ bytes }) => bytes)) }
+    const { log, scope, delivered, inherited } = this.store
+    let position = Number.POSITIVE_INFINITY
+    for (const { has, share } of leases) position = Math.min(position, share ? log.seekAny(share.lacking(has)) : log.seek(has))
+    for (const { feed } of this.links) position = Math.min(position, feed.position ?? position)
+    // Two cloudlets that have each other's writes from a lost gateway can only deliver their own by the log.
+    if (scope) position = Math.min(position, log.seek(delivered.clone().join(inherited)))
+    return { position, extraBytes: Math.max(0, ...leases.map(({ bytes }) => bytes)) }
   }
 
   /** Whether to forget this delete would make some next diff a complete one. */
   awaits(dot: Dot): boolean {
-    return [...this.#leases.values()].some(({ has }) => !has.covers(dot))
+    return [...this.#leases.values()].some(({ has, share }) => !has.covers(dot) && (share?.writers.covers(dot) ?? true))
   }
 
-  grant(transfer: object, node: string, has: ReadonlyVector, bytes: number, now: number): void {
-    this.#leases.set(transfer, { node, has: has.clone(), bytes, goal: undefined, until: now + KEPT.ms })
+  grant(transfer: object, link: Link, has: ReadonlyVector, bytes: number, now: number): void {
+    this.#leases.set(transfer, { node: link.member.id, share: shareOf(link), has: has.clone(), bytes, goal: undefined, until: now + KEPT.ms })
   }
 
   renew(transfer: object, now: number): void {
@@ -56,12 +62,13 @@ export class Leases {
   /** The transfer is over, so the lease ends when the peer has all that we have now. */
   runOut(transfer: object): void {
     const lease = this.#leases.get(transfer)
-    if (lease) lease.goal = this.store.vector.clone()
+    if (lease) lease.goal = (lease.share?.writers ?? this.store.vector).clone()
   }
 
   tick(now: number): void {
-    for (const [transfer, { node, has, goal, until }] of this.#leases) {
-      for (const { member, progress } of this.links()) if (member.id === node) has.join(progress.confirmed)
+    for (const [transfer, { node, share, has, goal, until }] of this.#leases) {
+      for (const { progress } of this.links.toNode(node)) has.join(progress.confirmed)
+      share?.reload()
       if (now > until || (goal && has.coversAll(goal))) this.#leases.delete(transfer)
     }
   }

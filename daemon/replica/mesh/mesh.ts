@@ -1,21 +1,32 @@
+import { type CellId, keyOf } from '#crdt/cell-id'
 import type { Dot } from '#crdt/dot'
+import type { ReadonlyVector } from '#crdt/vector'
+import type { Draft } from '../state/draft.ts'
 import type { Refusal } from '#crdt/errors'
-import { holdsAll, type Scope } from '#crdt/scope'
+import { bucketOf, holds, holdsAll, type Scope } from '#crdt/scope'
 import type { Contact, Member } from '#overlay/contact'
 import type { Crossing } from '#overlay/crossing'
 import type { Message } from '#overlay/messages'
+import { relationOf } from '#overlay/relation'
+import type { Sighting } from '#overlay/sighting'
 import { expect } from '#overlay/shape'
 import { Tree } from '#overlay/tree'
+import { Devices } from '../devices/devices.ts'
+import { SelfReport } from '../devices/self-report.ts'
 import type { Handlers, LinkKind } from '../links/handlers.ts'
 import type { AnyGreeted } from '../links/handshake.ts'
-import { Link, type LinkContext, relationOf } from '../links/link.ts'
+import { Link, type LinkContext } from '../links/link.ts'
+import type { LinkSet } from '../links/link-set.ts'
 import { type LinkListener, Neighbourhood } from '../links/neighbourhood.ts'
 import { Waiters } from '../ports/waiters.ts'
 import type { Warnings } from '../ports/warnings.ts'
-import { Cloudlet, cloudletHandlers } from './cloudlet.ts'
+import { Cloudlet } from './cloudlet.ts'
 import { Copies } from './copies.ts'
 import { DiffReceiver } from './diff-receiver.ts'
 import { DiffSender } from './diff-sender.ts'
+import { Downlinks, Share } from './downlinks.ts'
+import { Spreading } from './spreading.ts'
+import { Vouching } from './vouching.ts'
 import { Health } from './health.ts'
 import { Leases } from './leases.ts'
 import { Outbox } from './outbox.ts'
@@ -29,6 +40,14 @@ import { Survey } from './survey.ts'
 import { Thrift } from './thrift.ts'
 
 const CHECK_MS = 500
+
+export interface MeshOptions {
+  /** If set, the node only fetches the state of this wider scope. */
+  readonly forkTo: Scope
+  readonly patchBytes: number
+  /** The devices that the last run knew. */
+  readonly sightings: readonly Sighting[]
+}
 
 /**
  * All that a node does with other nodes. Each file of this folder is one part of that, with the handlers of its own
@@ -47,6 +66,12 @@ export class Mesh implements LinkListener {
   readonly leases: Leases
   readonly thrift: Thrift
   readonly diffReceiver: DiffReceiver
+  readonly vouching: Vouching
+  readonly devices: Devices
+  private readonly selfReport: SelfReport
+  private readonly downlinks: Downlinks
+  private readonly spreading: Spreading
+  private readonly forkTo: Scope
   private readonly outbox: Outbox
   private readonly routing: Routing
   private readonly roles: Roles
@@ -60,16 +85,19 @@ export class Mesh implements LinkListener {
     private readonly context: LinkContext,
     private readonly self: Member,
     warnings: Warnings,
-    /** If set, the node only fetches the state of this wider scope. */
-    private readonly forkTo: Scope,
-    patchBytes: number,
+    { forkTo, patchBytes, sightings }: MeshOptions,
   ) {
     const { env, store } = context
     const warn = (refusal: Refusal): void => warnings.refused(refusal)
-    const links = (): Link[] => [...this.links]
+    const want = (dots: ReadonlyVector, forMs: number): void => this.vouching.want(dots, forMs)
+    this.forkTo = forkTo
     const tree = new Tree(self.peer, env.random)
     this.waiters = new Waiters(env.clock)
-    this.neighbourhood = new Neighbourhood(context, self, tree, this, !forkTo)
+    this.neighbourhood = new Neighbourhood(context, self, tree, this, forkTo)
+    const { links } = this.neighbourhood
+    this.vouching = new Vouching(context, links)
+    this.downlinks = new Downlinks(self, store, links)
+    this.spreading = new Spreading(self, links, env.random)
     this.routing = new Routing(context, tree, this.neighbourhood, {
       carries: () => this.cloudlet?.carries === true,
       allows: (link) => !forkTo && this.rejoining.trusts(link),
@@ -79,29 +107,34 @@ export class Mesh implements LinkListener {
     this.roles = new Roles(self, tree, this.neighbourhood, () => this.cloudlet?.nominate())
     this.leases = new Leases(store, links)
     this.outbox = new Outbox(env, this.leases, links)
-    this.diffSender = new DiffSender(context, this.waiters, this.outbox, warn)
+    this.diffSender = new DiffSender(context, self.sendOnly, this.waiters, this.outbox, want, warn)
     this.diffReceiver = new DiffReceiver(context, {
       forkTo,
       patchBytes,
       grafts: this.routing.grafts,
       leases: this.leases,
-      sources: () => links().filter((link) => link.progress.known && this.rejoining.trusts(link)),
+      sources: () => [...links].filter((link) => link.progress.known && this.rejoining.trusts(link)),
       seek: (contact) => this.neighbourhood.seek(contact),
       refused: warn,
     })
-    this.copies = new Copies(env.clock, self, store, links, (dots) => this.release.allows(dots))
+    this.copies = new Copies(env.clock, self, store, links, (dots) => this.release.allows(dots), want)
     this.release = new Release(
       store.vector,
       this.copies,
-      () => links().filter(({ relation }) => relation === 'peer'),
-      () => this.committed(),
+      () => links.peers,
+      () => this.#proceed(),
     )
-    this.polls = new Polls(context, this.waiters, links, () => this.cloudlet?.status.connected ?? true)
+    this.polls = new Polls(context, this.waiters, links, () => this.cloudlet?.status.connected ?? true, want)
     this.health = new Health(self, this.neighbourhood, warnings)
-    this.survey = new Survey(env.clock, links, () => reportOf(self, this.#sources(), warnings))
-    this.rejoining = new Rejoining(context, self.scope, links, (now) => this.routing.reshape([], now))
-    this.cloudlet = self.scope && new Cloudlet(self, store, this.roles.election, warnings, links)
+    this.survey = new Survey(env.clock, links, (asked) => reportOf(self, asked, this.#sources(), warnings))
+    this.rejoining = new Rejoining(context, self, links, (now) => this.routing.reshape([], now))
+    this.cloudlet = self.scope && new Cloudlet(self.peer, store, this.roles.election, warnings, this.neighbourhood, this.vouching)
     this.thrift = new Thrift(self, tree, this.neighbourhood, this.cloudlet)
+    this.selfReport = new SelfReport(store.vector, warnings)
+    this.devices = new Devices(self, env.clock, links, sightings, {
+      census: () => this.survey.gather({ fullOnly: true }),
+      condition: () => this.selfReport.condition(this.cloudlet?.settled ?? store.vector),
+    })
     this.#handlers = {
       ...this.neighbourhood.handlers,
       ...this.routing.handlers,
@@ -113,12 +146,17 @@ export class Mesh implements LinkListener {
       ...this.health.handlers,
       ...this.survey.handlers,
       ...this.rejoining.handlers,
-      ...cloudletHandlers(this.cloudlet),
+      ...this.vouching.handlers,
+      ...this.downlinks.handlers,
+      ...this.devices.witness.handlers,
+      delivered: (link, { vector }) => {
+        if (self.scope && link.relation !== 'downlink') store.noteDelivered(vector)
+      },
     }
   }
 
-  get links(): Iterable<Link> {
-    return this.neighbourhood.links.values()
+  get links(): LinkSet {
+    return this.neighbourhood.links
   }
 
   get isRoot(): boolean {
@@ -129,9 +167,11 @@ export class Mesh implements LinkListener {
     return this.roles.isBroker(now)
   }
 
-  /** Whether a neighbour has `dot` on disk. */
-  isConfirmed(dot: Dot): boolean {
-    for (const link of this.links) if (link.progress.confirmed.covers(dot)) return true
+  /** Whether a neighbour has `dot` of the cell `id` on disk, or has no use for it. */
+  isConfirmed(id: CellId, dot: Dot): boolean {
+    for (const { progress, member, isCurrent } of this.links) {
+      if (progress.confirmed.covers(dot) || (isCurrent && !holds(member.scope, bucketOf(keyOf(id))))) return true
+    }
     return false
   }
 
@@ -151,22 +191,26 @@ export class Mesh implements LinkListener {
     this.diffSender.stop()
   }
 
-  /** There may be more to send or to confirm. */
-  committed(): void {
-    for (const link of this.links) link.pump()
-    this.copies.committed()
-    this.waiters.check()
+  /** Without a draft, a diff has been merged. */
+  committed(draft: Draft | undefined): void {
+    this.downlinks.committed(draft)
+    this.vouching.committed()
+    this.#proceed()
   }
 
   tick(hasPeers: boolean, now: number): void {
     const { store, committer } = this.context
+    this.downlinks.tick(this.neighbourhood.standing, now)
     this.neighbourhood.tick(now)
     this.diffSender.tick(now)
     this.diffReceiver.tick(now)
     if (now >= this.#checkAt) {
       this.#checkAt = now + CHECK_MS
       this.routing.grafts.checkMissing(committer.isBacklogged || this.diffReceiver.isBusy, now)
-      for (const part of [this.context.inbox, this.outbox, this.leases, this.thrift]) part.tick(now)
+      for (const part of [this.context.inbox, this.outbox, this.leases, this.thrift, this.spreading, this.devices.witness]) {
+        part.tick(now)
+      }
+      if (this.cloudlet) this.selfReport.tick(this.cloudlet, now)
       this.roles.recount()
     }
     this.release.tick(now)
@@ -175,11 +219,12 @@ export class Mesh implements LinkListener {
     this.roles.tick(now)
     this.routing.tick(now)
     this.copies.tick(now)
+    this.vouching.tick(now)
     this.waiters.check()
     this.health.check(hasPeers, now)
     const uplink = this.forkTo && !holdsAll(store.scope, this.forkTo) && this.cloudlet?.uplink
     if (!uplink || !this.rejoining.trusts(uplink)) return
-    this.diffReceiver.fork(uplink, { kind: 'fork', scope: this.forkTo, gapFloor: store.gapFloor }, now)
+    this.diffReceiver.fork(uplink, { kind: 'fork', scope: this.forkTo, inherited: store.inherited }, now)
   }
 
   admits(member: Member): boolean {
@@ -194,33 +239,33 @@ export class Mesh implements LinkListener {
     return this.diffSender.isFor(link) || this.diffReceiver.isFrom(link)
   }
 
-  create({ channel, greeting, waitedMs }: AnyGreeted): Link {
+  create({ channel, greeting, waitedMs }: AnyGreeted, crowd: number): Link {
     const { member } = greeting
-    const dialRttMs = greeting.kind === 'welcome' ? waitedMs : undefined
-    const link = new Link(
-      this.context,
-      channel,
-      member,
-      this.#crossingTo(member),
-      dialRttMs,
-      !!(this.self.metered || member.metered),
-    )
+    const link = new Link(this.context, channel, member, this.#crossingTo(member, channel.revision > 0), {
+      dialRttMs: greeting.kind === 'welcome' ? waitedMs : undefined,
+      isMetered: !!(this.self.metered || member.metered),
+      crowd,
+    })
     if (this.neighbourhood.site.has(member.peer)) link.moveOnSite(link.openedAt)
     return link
   }
 
   opening(link: Link): void {
+    this.downlinks.opening(link)
     this.rejoining.opened(link)
   }
 
   opened(link: Link): void {
     this.context.store.noteCompany()
+    this.devices.witness.opened(link)
     this.routing.opened(link, this.context.env.clock.now())
   }
 
   closed(link: Link): void {
     this.diffSender.wake(link)
     this.diffReceiver.closed(link)
+    this.downlinks.closed(link)
+    this.devices.closed(link)
     this.roles.closed(link)
     this.routing.closed(link, this.context.env.clock.now())
   }
@@ -238,10 +283,22 @@ export class Mesh implements LinkListener {
     return { context, neighbourhood, routing, roles, diffSender, diffReceiver, cloudlet }
   }
 
-  #crossingTo(member: Member): Crossing {
+  /** There may be more to send or to confirm. */
+  #proceed(): void {
+    for (const link of this.links.near) link.pump()
+    this.downlinks.pump()
+    this.copies.committed()
+    this.waiters.check()
+  }
+
+  #crossingTo(member: Member, isCurrent: boolean): Crossing {
+    const { store } = this.context
+    const { scope = [] } = member
     const kind = relationOf(this.self, member)
-    if (kind === 'uplink') return { kind, gapFloor: this.context.store.gapFloor }
-    if (kind === 'downlink') return { kind, scope: member.scope, released: (dots) => this.release.allows(dots) }
-    return { kind: 'peer' }
+    if (kind === 'uplink') return { kind, inherited: store.inherited }
+    if (kind !== 'downlink') return { kind: 'peer' }
+    // What a gateway has from above was released there, and a site must not need the WAN for its own writes.
+    const released = (dots: ReadonlyVector): boolean => store.scope !== undefined || this.release.allows(dots)
+    return { kind, scope, projection: isCurrent ? new Share(store, scope) : undefined, released }
   }
 }

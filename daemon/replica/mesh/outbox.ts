@@ -2,6 +2,7 @@ import type { Want } from '#crdt/diff'
 import { isSameScope } from '#crdt/scope'
 import { isShortOfRoom, KEPT } from '../links/inbox.ts'
 import type { Link } from '../links/link.ts'
+import type { LinkSet } from '../links/link-set.ts'
 import type { Environment } from '../ports/environment.ts'
 import type { Spool } from '../ports/storage.ts'
 import type { Leases } from './leases.ts'
@@ -28,7 +29,7 @@ export class Outbox {
   constructor(
     private readonly env: Environment,
     private readonly leases: Leases,
-    private readonly links: () => Link[],
+    private readonly links: LinkSet,
   ) {}
 
   /** Says whether a diff for `link` may be made, beside those that are `making`. It gives up what has long lain idle. */
@@ -39,11 +40,11 @@ export class Outbox {
     return this.#hasRoom(making)
   }
 
-  add({ member }: Link, want: Want, spool: Spool): Outgoing {
+  add(link: Link, want: Want, spool: Spool): Outgoing {
     const now = this.env.clock.now()
-    const outgoing = { id: this.env.newId(), to: member.id, want, spool, activeAt: now, users: 0 }
+    const outgoing = { id: this.env.newId(), to: link.member.id, want, spool, activeAt: now, users: 0 }
     this.#kept.add(outgoing)
-    this.leases.grant(outgoing, member.id, spool.vector, spool.size, now)
+    this.leases.grant(outgoing, link, spool.vector, spool.size, now)
     return outgoing
   }
 
@@ -66,7 +67,7 @@ export class Outbox {
 
   tick(now: number): void {
     for (const outgoing of this.#idle) {
-      const isMerged = this.links().some((link) => link.member.id === outgoing.to && isDone(outgoing, link))
+      const isMerged = this.links.toNode(outgoing.to).some((link) => isDone(outgoing, link))
       if (isMerged || now - outgoing.activeAt > KEPT.ms || isShortOfRoom(this.env.storage)) this.discard(outgoing)
     }
   }

@@ -1,6 +1,7 @@
-import { Vector } from '#crdt/vector'
+import { type ReadonlyVector, Vector } from '#crdt/vector'
 import type { Handlers } from '../links/handlers.ts'
-import type { Link, LinkContext } from '../links/link.ts'
+import type { LinkContext } from '../links/link.ts'
+import type { LinkSet } from '../links/link-set.ts'
 import type { Waiters } from '../ports/waiters.ts'
 
 /** Finds out whether this node has all that its neighbours have, by asking them what they have now. */
@@ -8,16 +9,16 @@ export class Polls {
   constructor(
     private readonly context: LinkContext,
     private readonly waiters: Waiters,
-    private readonly links: () => Link[],
-    /** False while a cloudlet's group has no way to a full node. */
+    private readonly links: LinkSet,
+    /** False while a cloudlet's group has no uplink. */
     private readonly isConnected: () => boolean,
+    private readonly want: (dots: ReadonlyVector, forMs: number) => void,
   ) {}
 
   readonly handlers: Handlers<'poll' | 'polled'> = {
     poll: (link) => {
-      link.flush()
       // The asker relies on us, and a quiet link that we pay for shows its death only when it is used.
-      for (const other of this.links()) if (other !== link && other.isQuiet && !other.member.metered) other.poll()
+      for (const other of this.links.near) if (other !== link && other.isQuiet && !other.member.metered) other.poll()
       link.send(link.progress.announce())
       link.send({ kind: 'polled' })
     },
@@ -34,11 +35,13 @@ export class Polls {
     const until = (condition: () => boolean): Promise<boolean> =>
       this.waiters.until(condition, deadline - env.clock.now(), signal)
     if (!(await until(() => this.isConnected()))) return false
-    while (await until(() => this.links().length > 0)) {
-      const polls = this.links().map((link) => ({ link, isAnswered: link.poll() }))
+    while (await until(() => this.links.size > 0)) {
+      const polls = [...this.links].map((link) => ({ link, isAnswered: link.poll() }))
       if (!(await until(() => polls.every(({ link, isAnswered }) => isAnswered() || !link.channel.isOpen)))) break
       const answered = polls.filter(({ isAnswered }) => isAnswered())
       const theirs = answered.reduce((all, { link }) => all.join(link.progress.confirmed), new Vector())
+      // A cloudlet below may have been vouched what we have not.
+      this.want(theirs, deadline - env.clock.now())
       if (answered.length > 0) return until(() => store.vector.coversAll(theirs))
     }
     return false

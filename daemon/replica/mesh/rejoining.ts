@@ -4,8 +4,10 @@ import type { Scope } from '#crdt/scope'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
 import type { Member } from '#overlay/contact'
 import { fromGivenUp, givenUpIn, inEpoch, joinRejoins, type Rejoin, type Rejoins, rejoinsOf } from '#overlay/rejoins'
+import { groupOf } from '#overlay/relation'
 import type { Handlers } from '../links/handlers.ts'
 import type { Link, LinkContext } from '../links/link.ts'
+import type { LinkSet } from '../links/link-set.ts'
 
 /** A cloudlet of format 1 never says to its uplink that it has followed, but it does so within this time. */
 const FOLLOW_MS = 2000
@@ -25,30 +27,32 @@ export interface RejoinStep {
 export class Rejoining {
   /** What may be told: only what is on our disk. */
   #settled: Rejoins
+  private readonly scope: Scope
   #isSaving = false
   #learntAt = Number.NEGATIVE_INFINITY
 
   constructor(
     private readonly context: LinkContext,
-    private readonly scope: Scope,
-    private readonly links: () => Link[],
+    self: Member,
+    private readonly links: LinkSet,
     /** A link may have come to be trusted. */
     private readonly onTrust: (now: number) => void,
   ) {
+    this.scope = groupOf(self)
     this.#settled = context.store.rejoins
   }
 
   readonly handlers: Handlers<'givenUp' | 'rejoin'> = {
     givenUp: (link, { dots, rejoins }, now) => {
-      const theirs = this.#concerning(link, rejoins ?? fromGivenUp(dots, link.member.scope))
-      this.#fence(() => {
+      const theirs = this.#concerning(link, rejoins ?? fromGivenUp(dots, groupOf(link.member)))
+      this.#fence([link], () => {
         link.rejoins = theirs
       })
       if (!this.scope) this.#learn(theirs)
       this.onTrust(now)
     },
     rejoin: (link, { rejoin }) => {
-      if (link.relation === 'downlink') this.#learn(this.#concerning(link, [rejoin]))
+      if (link.relation === 'downlink' && !this.scope) this.#learn(this.#concerning(link, [rejoin]))
     },
   }
 
@@ -59,14 +63,14 @@ export class Rejoining {
   /** Between a rejoin and the news of it, a member would take more from us, and then rename that too. */
   admits(member: Member): boolean {
     const { rejoins } = this.context.store
-    const scope = this.scope ?? member.scope
+    const scope = this.scope ?? groupOf(member)
     if (!scope || rejoins === this.#settled) return true
     return givenUpIn(rejoinsOf(this.#settled, scope)).coversAll(givenUpIn(rejoinsOf(rejoins, scope)))
   }
 
   /** Whether operations may be taken from `link`. */
   trusts(link: Link): boolean {
-    if (!this.scope && link.relation === 'peer') return true
+    if (this.scope ? isOfGateway(link) : link.relation === 'peer') return true
     const ours = givenUpIn(this.#concerning(link, this.context.store.rejoins))
     if (!link.rejoins) {
       if (link.relation !== 'downlink') return link.relation === 'uplink'
@@ -99,7 +103,7 @@ export class Rejoining {
   /** The neighbours that know of a rejoin which we do not. */
   #ahead(): Link[] {
     const givenUp = givenUpIn(rejoinsOf(this.context.store.rejoins, this.scope))
-    return this.links().filter(({ progress, rejoins = [] }) => progress.known && !givenUp.coversAll(givenUpIn(rejoins)))
+    return this.links.near.filter(({ progress, rejoins = [] }) => progress.known && !givenUp.coversAll(givenUpIn(rejoins)))
   }
 
   #nextStep(): RejoinStep | undefined {
@@ -107,7 +111,7 @@ export class Rejoining {
     const ours = rejoinsOf(store.rejoins, this.scope)
     const givenUp = givenUpIn(ours)
     const ahead = this.#ahead()
-    const uplink = this.links().find(({ relation, progress }) => relation === 'uplink' && progress.known)
+    const uplink = this.links.near.find(({ member, progress }) => !member.scope && progress.known)
     const heard = ahead.reduce((all: Rejoins, { rejoins = [] }) => joinRejoins(all, rejoins), [])
     for (const news of heard) {
       const cut = ahead.reduce((all, link) => all.join(keptBy(link, news)), news.cut.clone())
@@ -123,7 +127,7 @@ export class Rejoining {
       }
       // We may hold more that only the lost node had. That must go too, and the uplink must hear of it first.
       const mayAdd = isFirst && uplink !== undefined && news === heard.at(-1)
-      const fromAbove = store.delivered.clone().join(store.gapFloor).beyond(cut)
+      const fromAbove = store.delivered.clone().join(store.inherited).beyond(cut)
       const more = undelivered.filter(({ origin }) => mayAdd && fromAbove.get(origin) > 0 && !news.origins.get(origin))
       const origins = inEpoch(news.epoch, more).join(news.origins)
       const rejoin = { ...passedOn, origins }
@@ -141,15 +145,15 @@ export class Rejoining {
   #learn(rejoins: Rejoins): void {
     const { store, env } = this.context
     if (joinRejoins(store.rejoins, rejoins) === store.rejoins) return
-    this.#fence(() => {
+    this.#fence([...this.links], () => {
       store.noteRejoins(rejoins)
       this.#learntAt = env.clock.now()
     })
   }
 
   /** Makes a change, and closes the links that are not trusted after it. What is on its way there may be renamed. */
-  #fence(change: () => void): void {
-    const trusted = this.links().filter((link) => link.progress.known && this.trusts(link))
+  #fence(links: readonly Link[], change: () => void): void {
+    const trusted = links.filter((link) => link.progress.known && this.trusts(link))
     change()
     for (const link of trusted.filter((each) => !this.trusts(each))) {
       link.intake.cancel()
@@ -164,7 +168,7 @@ export class Rejoining {
     try {
       await committer.checkpointer.save()
       this.#settled = rejoins
-      for (const link of this.links()) this.#tell(link)
+      for (const link of this.links) this.#tell(link)
     } catch (error) {
       if (!(error instanceof Refusal)) throw error
     }
@@ -172,6 +176,7 @@ export class Rejoining {
   }
 
   #tell(link: Link): void {
+    if (this.scope && isOfGateway(link)) return
     const rejoins = this.#concerning(link, this.#settled)
     // A member takes nothing from another before it has heard from it.
     if (rejoins.length === 0 && !(this.scope && link.relation === 'peer')) return
@@ -182,9 +187,14 @@ export class Rejoining {
 
   /** Two full nodes speak of all groups, and any other link of its own. */
   #concerning({ member }: Link, rejoins: Rejoins): Rejoins {
-    const scope = this.scope ?? member.scope
+    const scope = this.scope ?? groupOf(member)
     return scope ? rejoinsOf(rejoins, scope) : rejoins.filter((each) => each.scope)
   }
+}
+
+/** On a cloudlet. A gateway keeps no rejoins but its own group's, so those of the cloudlets below pass it by. */
+function isOfGateway({ relation, member }: Link): boolean {
+  return relation !== 'peer' && member.scope !== undefined
 }
 
 /** What a neighbour still has under its old name after a rejoin. That has been delivered, whatever the cut was. */

@@ -7,8 +7,8 @@ const ALONE_MS = 2000
 const ASK_MS = 1000
 
 /**
- * When a full node may tell a cloudlet of operations without giving it all of them: once another full node
- * has them on disk. Otherwise its death would leave the cloudlet with a past that no full node can ever get.
+ * When a full node may tell a cloudlet of operations: once another full node has them on disk.
+ * Otherwise its death would leave the cloudlet with a past that no full node can ever get.
  */
 export class Release {
   /** What another full node has confirmed, beyond what the links have announced. */

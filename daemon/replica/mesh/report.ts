@@ -2,8 +2,9 @@
 
 import type { Member } from '#overlay/contact'
 import type { LinkState } from '#overlay/grafts'
+import type { Relation } from '#overlay/relation'
 import type { Report } from '#overlay/report'
-import type { LinkContext, Relation } from '../links/link.ts'
+import type { Link, LinkContext } from '../links/link.ts'
 import type { Neighbourhood } from '../links/neighbourhood.ts'
 import type { Warnings } from '../ports/warnings.ts'
 import type { Cloudlet, UplinkStatus } from './cloudlet.ts'
@@ -62,7 +63,7 @@ export interface StatusSources {
 export function meshStatus(sources: StatusSources): MeshStatus {
   const { neighbourhood, routing, roles, diffSender, diffReceiver, cloudlet } = sources
   const neighbours = Array.from(
-    neighbourhood.links.values(),
+    neighbourhood.links,
     ({ member, liveness, feed, intake, relation, isMetered, traffic }) => ({
       id: member.id,
       name: member.name,
@@ -90,7 +91,8 @@ export function meshStatus(sources: StatusSources): MeshStatus {
 }
 
 export function reportOf(
-  { id, peer, name, region, scope }: Member,
+  { id, peer, name, region, scope, version }: Member,
+  links: readonly Link[],
   sources: StatusSources,
   warnings: Warnings,
 ): Report {
@@ -107,18 +109,20 @@ export function reportOf(
     lag: behind(sources),
     log: context.store.log.size,
     traffic: { ...context.traffic },
-    links: Array.from(neighbourhood.links.values(), ({ member, liveness: { rttMs } }) => ({
+    links: links.map(({ member, liveness: { rttMs } }) => ({
       peer: member.peer,
       link: routing.grafts.stateOf(member.peer),
       rttMs: rttMs && Math.round(rttMs),
     })),
     events: neighbourhood.events.map(({ at, ...event }) => ({ ...event, agoMs: Math.round(now - at) })),
     warnings: warnings.list().map(({ code }) => code),
+    version,
+    omitted: neighbourhood.links.size - links.length || undefined,
   }
 }
 
 /** How many operations the neighbour furthest ahead has that we lack. */
 function behind({ neighbourhood, context }: StatusSources): number {
   const { vector } = context.store
-  return Math.max(0, ...Array.from(neighbourhood.links.values(), (link) => link.progress.confirmed.countBeyond(vector)))
+  return Math.max(0, ...Array.from(neighbourhood.links, (link) => link.progress.confirmed.countBeyond(vector)))
 }

@@ -22,8 +22,8 @@ export class Roles {
   }
 
   readonly handlers: Handlers<'nominate' | 'elected'> = handling(['nominate', 'elected'], (link, message, now) => {
-    if (link.relation === 'peer') this.election.receive(link.member.peer, message)
-    else link.brokers = message.candidates
+    if (link.relation !== 'peer') return
+    this.election.receive(link.member.peer, message)
     this.#count(now)
   })
 
@@ -53,10 +53,9 @@ export class Roles {
     const { links } = this.neighbourhood
     this.#isStale = false
     this.nominate()
-    // A cloudlet beyond a quiet link gets no stamps, so it has no use for our brokers.
-    const listeners = [...links.values()]
-      .filter(({ relation, feed, isQuiet }) => relation === 'downlink' && feed.isWanted && !isQuiet)
-      .map(({ member }) => member.peer)
-    this.neighbourhood.run(this.election.update([...links.keys()], listeners, now))
+    // Only a cloudlet of format 1 gets our stamps, and so has a use for our brokers.
+    const listeners = [...links.below].filter(({ feed, isCurrent }) => !isCurrent && feed.isWanted)
+    const peersOf = (some: readonly Link[]): string[] => some.map(({ member }) => member.peer)
+    this.neighbourhood.run(this.election.update(peersOf([...links.near, ...listeners]), peersOf(listeners), links.size > 0, now))
   }
 }

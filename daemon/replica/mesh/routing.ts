@@ -61,31 +61,35 @@ export class Routing {
     graft: (link, _message, now) => {
       link.feed.graft()
       link.pump()
+      this.grafts.stir(link.member.peer, now)
       this.reshape([], now)
     },
-    prune: (link) => {
+    prune: (link, _message, now) => {
       link.feed.prune()
+      this.grafts.stir(link.member.peer, now)
       link.pump()
     },
     ...handling(['have', 'digests', 'wantRanges'], (link, message, now) => {
-      if (!link.progress.known) this.policy.changed()
+      const wasKnown = link.progress.known
+      if (!wasKnown) this.policy.changed()
       link.send(link.progress.receive(message))
+      link.openProgress()
       link.pump()
-      this.reshape([], now)
+      if (!wasKnown || link.relation !== 'downlink') this.reshape([], now)
     }),
     ...handling(['route', 'beatRequest'], (link, message, now) => {
       this.policy.changed()
       this.reshape(this.tree.receive(link.member.peer, message, now), now)
     }),
     ping: (link) => link.send({ kind: 'pong' }),
-    pong: ({ liveness, member }, _message, now) => {
+    pong: ({ liveness, member, relation }, _message, now) => {
       liveness.pong(now)
-      if (liveness.rttMs !== undefined) this.reshape(this.tree.measured(member.peer, liveness.rttMs, now), now)
+      if (liveness.rttMs !== undefined && relation !== 'downlink') this.reshape(this.tree.measured(member.peer, liveness.rttMs, now), now)
     },
   }
 
   opened({ member, progress, liveness, relation, dialRttMs }: Link, now: number): void {
-    this.grafts.add(member.peer, progress, liveness)
+    this.grafts.add(member.peer, progress, liveness, relation === 'downlink')
     if (relation === 'peer') this.reshape(this.tree.add(member.peer, dialRttMs, now), now)
   }
 

@@ -26,8 +26,8 @@ export class Thrift {
 
   tick(now: number): void {
     const { links, uplinks, membership } = this.neighbourhood
-    if (uplinks && this.self.metered) uplinks.isResting = this.#isCarried && !this.needsUplink
-    for (const link of links.values()) {
+    if (uplinks && this.self.metered) uplinks.isResting = this.#isCarried && this.#isSeen && !this.needsUplink
+    for (const link of links.near) {
       if (!link.isMetered || !this.#isSpare(link) || this.neighbourhood.isBusy(link)) {
         this.#spareSince.delete(link)
         continue
@@ -41,13 +41,19 @@ export class Thrift {
   }
 
   get #hasUplink(): boolean {
-    return (this.neighbourhood.uplinks?.active.size ?? 0) > 0
+    return this.neighbourhood.uplinks?.active !== undefined
   }
 
   /** To be carried over a metered link would only have somebody pay twice. */
   get #isCarried(): boolean {
     if (!this.cloudlet?.isCarried) return false
-    return ![...this.neighbourhood.links.values()].some(({ relation, isMetered }) => relation === 'peer' && isMetered)
+    return !this.neighbourhood.links.peers.some(({ isMetered }) => isMetered)
+  }
+
+  /** Without an uplink, we are on the list of devices only by the word of a neighbour, and our cloudlets not at all. */
+  get #isSeen(): boolean {
+    const { links } = this.neighbourhood
+    return links.has(this.cloudlet?.carrier ?? '') && links.below.size === 0
   }
 
   #isSpare({ relation, weDialled, member: { peer } }: Link): boolean {
@@ -57,7 +63,7 @@ export class Thrift {
     if (!this.self.metered) return false
     if (peer !== this.tree.parent) return !this.tree.isBranch(peer)
     // Of the nodes of a site that each have their own way to the root, one keeps it.
-    return [...this.neighbourhood.links.values()].some(
+    return this.neighbourhood.links.peers.some(
       ({ isMetered, isOutlet, member }) => !isMetered && isOutlet && member.peer < this.self.peer,
     )
   }

@@ -105,7 +105,7 @@ export interface Spool {
   readonly size: number
   /** What the receiver covers after merging it. */
   readonly vector: ReadonlyVector
-  readonly gapFloor: ReadonlyVector
+  readonly inherited: ReadonlyVector
   chunks(offset: number): AsyncIterable<Uint8Array>
   discard(): void
 }

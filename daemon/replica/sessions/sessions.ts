@@ -1,13 +1,18 @@
 import { type Dot, formatDot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import { type DocumentViewer, Reader } from '#crdt/read'
+import { bucketNamedBy } from '#crdt/scope'
 import { shorten } from '#crdt/stamps'
 import { MAX_TOKENS, TOKEN_DOTS } from '#crdt/token'
-import { NOTHING, Vector } from '#crdt/vector'
+import { NOTHING, type ReadonlyVector, Vector } from '#crdt/vector'
 import type { Clock } from '../ports/environment.ts'
 import { Waiters } from '../ports/waiters.ts'
 import type { Store } from '../state/store.ts'
 import type { Stamper } from './stamper.ts'
+
+const MAX_FLOORS = 16_384
+/** A bucket with more writers than this is not worth a floor of its own. */
+const FEW_WRITERS = 32
 
 /**
  * Gesto's attach, and the tokens that go with it. A node keeps no state for a session: it serves a request
@@ -15,8 +20,12 @@ import type { Stamper } from './stamper.ts'
  */
 export class Sessions {
   readonly waiters: Waiters
-  /** Told that a session is waiting. */
-  onWait: () => void = () => {}
+  /** Told that a session is waiting for `dots`. */
+  onWait: (dots: ReadonlyVector, forMs: number) => void = () => {}
+  /** Whether a session may well move on to a cloudlet below. */
+  hasCloudlets: () => boolean = () => false
+  /** The forgotten deletes of some buckets, as of one version of the floor. Absent where they are too many. */
+  #floors = { version: -1, byBucket: new Map<string, readonly Dot[] | undefined>() }
   /**
    * The deletes that this node has forgotten, in the few dots that a token needs for them. Kept until either changes.
    */
@@ -37,7 +46,7 @@ export class Sessions {
     const isHere = (): boolean => past.every((dot) => vector.covers(dot))
     if (isHere()) return 0
     const startedAt = this.clock.now()
-    this.onWait()
+    this.onWait(Vector.of(past), timeoutMs)
     if (await this.waiters.until(isHere, timeoutMs, signal)) return this.clock.now() - startedAt
 
     const missing = past
@@ -54,10 +63,13 @@ export class Sessions {
     )
   }
 
-  /** A reader that adds what it looks at to `seen`. Within one turn, all that it reads is one causal cut. */
-  reader(seen: Vector, timeMs = this.clock.timeMs()): Reader {
+  /**
+   * A reader that adds what it looks at to `seen`. Within one turn, all that it reads is one causal cut. If it stays
+   * within the buckets of `keys`, say so: the token then names no delete in any other.
+   */
+  reader(seen: Vector, timeMs = this.clock.timeMs(), keys: readonly string[] = []): Reader {
     // What is absent may be so because of a tombstone that has been collected.
-    for (const dot of this.#floorDots()) seen.add(dot)
+    for (const dot of this.#floorDotsOf(keys) ?? this.#floorDots()) seen.add(dot)
     return new Reader(this.store, timeMs, this.documents, seen)
   }
 
@@ -72,6 +84,18 @@ export class Sessions {
       if (error instanceof Refusal && dots.length <= TOKEN_DOTS * MAX_TOKENS) return dots
       throw error
     }
+  }
+
+  #floorDotsOf(keys: readonly string[]): readonly Dot[] | undefined {
+    const { floorVersion: version, tombstoneFloor, writers } = this.store
+    if (tombstoneFloor.size === 0 || !this.hasCloudlets()) return undefined
+    const bucket = bucketNamedBy(keys[0] ?? '')
+    if (bucket === undefined || keys.some((key) => bucketNamedBy(key) !== bucket)) return undefined
+    if (this.#floors.version !== version || this.#floors.byBucket.size >= MAX_FLOORS) this.#floors = { version, byBucket: new Map() }
+    if (!this.#floors.byBucket.has(bucket)) {
+      this.#floors.byBucket.set(bucket, writers.areFew(bucket, FEW_WRITERS) ? writers.within([bucket], tombstoneFloor).dots() : undefined)
+    }
+    return this.#floors.byBucket.get(bucket)
   }
 
   #floorDots(): readonly Dot[] {

@@ -7,7 +7,6 @@ import type { Draft } from '../state/draft.ts'
 import type { Store } from '../state/store.ts'
 
 const STAMP_GAP_MS = 250
-const PATIENCE_MS = 1000
 /**
  * A token has room to name this many writers beside a stamp. While there are no more, a stamp is only for the sake of
  * tombstones, which must have one before they go. It then waits this long, or this share of their retention.
@@ -30,7 +29,6 @@ export class Stamper {
   #newsSince: number | undefined
   #nextAt = 0
   #stamping = false
-  #watched: { readonly dots: ReadonlyVector; readonly until: number } | undefined
   /** Local stamps list nothing on the wire, so only we know what they cover. */
   #local: StampHistory = []
   #localCover: ReadonlyVector = NOTHING
@@ -39,7 +37,7 @@ export class Stamper {
   constructor(
     private readonly store: Store,
     private readonly writer: Writer,
-    private readonly settings: { readonly tombstoneRetentionMs: number; readonly metered?: boolean | undefined },
+    private readonly settings: { readonly tombstoneRetentionMs: number },
   ) {}
 
   committed(draft: Draft | undefined): void {
@@ -52,12 +50,12 @@ export class Stamper {
     if (!isBroker) this.#news = this.#newsSince = this.#listed = undefined
     if (!isBroker || this.#stamping || now < this.#nextAt) return
     this.#news ??= unstamped(this.store.stamps, this.store.vector)
-    this.#newsSince = this.#news.size > 0 ? (this.#newsSince ?? now) : undefined
-    // A metered cloudlet's stamps would cross its uplink, and local ones serve its sessions as well.
-    const isUrgent = this.#news.size > FEW.writers && !(this.store.scope && this.settings.metered)
+    // A cloudlet's stamps go up to every full node, so a fleet must make few. Local ones serve its sessions meanwhile.
+    const [isMany, isCloudlet] = [this.#news.size > FEW.writers, this.store.scope !== undefined]
+    this.#newsSince = (isCloudlet ? isMany : this.#news.size > 0) ? (this.#newsSince ?? now) : undefined
+    const isUrgent = isMany && !isCloudlet
     const waitMs = isUrgent ? 0 : Math.min(FEW.waitMs, this.settings.tombstoneRetentionMs * FEW.share)
     if (this.#newsSince === undefined || now - this.#newsSince < waitMs) return
-    if (this.store.scope && !this.#isNeglected(this.#news, now)) return
     this.#nextAt = now + STAMP_GAP_MS
     void this.#stampAsBroker()
   }
@@ -87,17 +85,6 @@ export class Stamper {
     })
     this.#nextLocal = next
     return next
-  }
-
-  /** Stamps go to every node, so a cloudlet leaves them to the full nodes for as long as those keep up. */
-  #isNeglected(news: ReadonlyVector, now: number): boolean {
-    const { stamps } = this.store
-    if (this.#watched && now < this.#watched.until) return false
-    const neglected = unstamped(stamps, this.#watched?.dots ?? NOTHING).size > 0
-    const dots = neglected ? new Vector() : unstamped(stamps, news)
-    this.#watched = dots.size > 0 ? { dots, until: now + PATIENCE_MS } : undefined
-    this.#news = dots.clone()
-    return neglected
   }
 
   async #stampAsBroker(): Promise<void> {

@@ -1,9 +1,11 @@
+import type { CellId } from '#crdt/cell-id'
 import { mergeCells } from '#crdt/diff'
-import type { Origin } from '#crdt/dot'
+import type { Dot, Origin } from '#crdt/dot'
 import { Layer } from '#crdt/layer'
 import { applyOperation, type Operation } from '#crdt/operation'
 import type { Rows } from '#crdt/rows'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
+import { ANYWHERE, type Place, placesWrittenBy, writerRowId } from '#crdt/writers'
 import { type Entry, entryBytes, type OperationEntry, type PatchEntry } from '#overlay/entry'
 import type { Patch } from '#overlay/patch'
 
@@ -15,8 +17,11 @@ export class Draft {
   readonly patches: Patch[] = []
   /** What the group adds to the node's vector. */
   readonly gained = new Vector()
-  /** Of that, what it holds only in part. */
-  readonly partial = new Vector()
+  /** Of that, what has come from above. */
+  readonly inherited = new Vector()
+  /** What it adds to the record of writers, by row, and what counts as written anywhere. */
+  readonly written = new Map<CellId, { first: number; last: number }>()
+  readonly unplaced = new Vector()
   bytes = 0
   /** Whether there is more in it than stamps. */
   hasWrites = false
@@ -45,7 +50,10 @@ export class Draft {
     this.entries.push(entry)
     this.patches.push(patch)
     this.gained.join(entry.covers.beyond(ours))
-    this.partial.join(entry.gaps)
+    this.inherited.join(entry.inherited.beyond(ours))
+    for (const { place, dots } of patch.written) {
+      for (const dot of dots.beyond(ours).dots()) this.#noteWrite(place, dot, ours.get(dot.origin) + 1)
+    }
     this.hasWrites = true
     this.bytes += entryBytes(entry)
   }
@@ -61,7 +69,7 @@ export class Draft {
     if (gap.covers.size === 0) return
     this.entries.push(gap)
     this.gained.join(gap.covers)
-    this.partial.join(gap.covers)
+    this.inherited.join(gap.covers)
     this.hasWrites = true
     this.bytes += entryBytes(gap)
   }
@@ -71,8 +79,20 @@ export class Draft {
     this.entries.push(entry)
     this.operations.push(operation)
     this.gained.add(entry)
-    if (entry.trimmed) this.partial.add(entry)
+    if (entry.inherited) this.inherited.add(entry)
+    for (const place of placesWrittenBy(operation)) this.#noteWrite(place, entry, entry.seq)
     this.hasWrites ||= operation.edits.length > 0
     this.bytes += entryBytes(entry)
+  }
+
+  #noteWrite(place: Place, { origin, seq }: Dot, first: number): void {
+    if (place === ANYWHERE) {
+      this.unplaced.raise(origin, seq)
+      return
+    }
+    const id = writerRowId(place, origin)
+    const known = this.written.get(id)
+    if (known) known.last = Math.max(known.last, seq)
+    else this.written.set(id, { first, last: seq })
   }
 }

@@ -1,4 +1,5 @@
 import { crc32 } from 'node:zlib'
+import type { Dot } from '#crdt/dot'
 import { hashText } from '#crdt/hash'
 import { firstIndex } from '#crdt/search'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
@@ -40,10 +41,10 @@ export class Log implements LogView {
   end: number
   /** A hash of every entry so far. It tells a position in this log from the same one in a restored copy. */
   fingerprint: number
+  /** Of the state that new entries are applied to. */
+  jumps: number
   /** The cells on disk reflect every entry before this position. */
   #checkpointed: number
-  /** Of the state that new entries are applied to. */
-  #jumps: number
   #segments: Segment[] = []
   #open: Segment | undefined
   readonly #cached = new Set<Segment>()
@@ -58,7 +59,7 @@ export class Log implements LogView {
     this.floor = checkpoint.logFloor
     this.end = this.#checkpointed = checkpoint.position
     this.fingerprint = checkpoint.fingerprint
-    this.#jumps = checkpoint.jumps
+    this.jumps = checkpoint.jumps
     const stored = new Set(storage.list())
     this.#segments = checkpoint.segments.map((info) => ({ ...info, covers: info.covers.clone() }))
     // Collection does not wait for a checkpoint, so that it can free a full disk.
@@ -92,9 +93,12 @@ export class Log implements LogView {
     }
   }
 
+  get start(): number {
+    return this.#segments[0]?.start ?? this.end
+  }
+
   get size(): { entries: number; bytes: number } {
-    const first = this.#segments[0]?.start ?? this.end
-    return { entries: this.end - first, bytes: this.#segments.reduce((sum, { bytes }) => sum + bytes, 0) }
+    return { entries: this.end - this.start, bytes: this.#segments.reduce((sum, { bytes }) => sum + bytes, 0) }
   }
 
   /** The entries that the cells on disk do not reflect yet. */
@@ -105,7 +109,7 @@ export class Log implements LogView {
   /** Makes entries durable. They stay unseen until `publish`. */
   write(entries: readonly Entry[], essential: boolean): Promise<void> {
     if (this.#open && this.#open.bytes >= SEGMENT_BYTES) this.#open = undefined
-    const base = { fingerprint: this.#open?.fingerprint ?? this.fingerprint, jumps: this.#jumps }
+    const base = { fingerprint: this.#open?.fingerprint ?? this.fingerprint, jumps: this.jumps }
     return this.storage.append({ start: this.#open?.start ?? this.end, ...base }, entries, essential)
   }
 
@@ -148,7 +152,7 @@ export class Log implements LogView {
 
   /** The cells have been merged with a diff. What is logged from now on needs that, and so starts a new segment. */
   jumped({ jumps, logFloor }: Checkpoint): void {
-    this.#jumps = jumps
+    this.jumps = jumps
     this.#open = undefined
     this.raiseFloor(logFloor)
   }
@@ -159,6 +163,10 @@ export class Log implements LogView {
 
   seek(vector: ReadonlyVector): number {
     return this.#segments.find(({ covers }) => !vector.coversAll(covers))?.start ?? this.end
+  }
+
+  seekAny(dots: readonly Dot[]): number {
+    return this.#segments.find(({ covers }) => dots.some((dot) => covers.covers(dot)))?.start ?? this.end
   }
 
   at(position: number): Entry | undefined {

@@ -6,10 +6,11 @@ import type { Row, Rows, WritableRows } from '#crdt/rows'
 import type { Scope } from '#crdt/scope'
 import { joinHistories, type StampHistory, shorten, unstamped, withStamp } from '#crdt/stamps'
 import { NOTHING, type ReadonlyVector, Vector } from '#crdt/vector'
+import { noteWrites, parseWriterRow, Writers } from '#crdt/writers'
 import { operationOf } from '#overlay/entry'
 import { patchOf } from '#overlay/patch'
 import { fromGivenUp, joinRejoins, type Rejoins } from '#overlay/rejoins'
-import type { Checkpoint } from '../formats/checkpoint.ts'
+import { type Checkpoint, unplacedIn } from '../formats/checkpoint.ts'
 import { UnsavedRows } from '../formats/unsaved-rows.ts'
 import type { Clock } from '../ports/environment.ts'
 import type { LogTrouble, Storage } from '../ports/storage.ts'
@@ -40,8 +41,12 @@ export class Store implements Rows {
   jumps = 0
   /** The buckets held. A fork changes it, and then the replica must give way to a new one. */
   scope: Scope
-  readonly gapFloor = new Vector()
+  /** What has come from above, or has been dropped, and so cannot go up. */
+  readonly inherited = new Vector()
+  /** What full nodes are known to have. */
   readonly delivered = new Vector()
+  readonly #unplaced = new Vector()
+  readonly writers = new Writers(this, this.vector, this.#unplaced)
   rejoins: Rejoins = []
   /** Whether this node has ever had a neighbour. */
   hasCompany = false
@@ -148,6 +153,11 @@ export class Store implements Rows {
     this.floorVersion++
   }
 
+  /** Their values are no longer here. */
+  noteDropped(dots: ReadonlyVector): void {
+    this.inherited.join(dots)
+  }
+
   noteDelivered(dots: ReadonlyVector): void {
     if (!this.delivered.coversAll(dots)) this.#touch()
     this.delivered.join(dots)
@@ -176,12 +186,13 @@ export class Store implements Rows {
       logFloor: this.log.floor,
       segments: this.log.seal(),
       stamps: this.stamps,
-      gapFloor: this.gapFloor.clone(),
+      inherited: this.inherited.clone(),
       delivered: this.delivered.clone(),
       givenUp: NOTHING,
       rejoins: this.rejoins,
       scope: this.scope,
       hasCompany: this.hasCompany,
+      unplaced: this.#unplaced.clone(),
     }
     const [layer, saving] = [this.#recent, this.#unsaved]
     this.#saving = saving
@@ -223,7 +234,8 @@ export class Store implements Rows {
     this.jumps = checkpoint.jumps
     this.hasCompany ||= checkpoint.hasCompany === true
     this.rejoins = joinRejoins(this.rejoins, checkpoint.rejoins ?? fromGivenUp(checkpoint.givenUp, checkpoint.scope))
-    for (const name of ['gapFloor', 'delivered'] as const) this[name].join(checkpoint[name])
+    for (const name of ['inherited', 'delivered'] as const) this[name].join(checkpoint[name])
+    this.#unplaced.join(unplacedIn(checkpoint))
     if (this.log.end > checkpoint.position) this.#absorb(draft)
     this.vector.join(checkpoint.vector).join(draft.gained)
     this.raiseTombstoneFloor(checkpoint.tombstoneFloor)
@@ -243,7 +255,11 @@ export class Store implements Rows {
     for (const { stamps } of draft.patches) this.stamps = joinHistories(this.stamps, stamps)
     for (const [id, row] of draft.rows.changes) this.#recent.set(id, this.#condense(row))
     this.#recentBytes += draft.bytes
-    this.gapFloor.join(draft.partial)
+    for (const [id, { first, last }] of draft.written) {
+      noteWrites(this.#recent, id, first, last, this.log.floor.get(parseWriterRow(id).origin))
+    }
+    this.#unplaced.join(draft.unplaced)
+    this.inherited.join(draft.inherited)
     this.#touch()
   }
 

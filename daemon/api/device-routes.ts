@@ -1,0 +1,18 @@
+import * as z from 'zod/mini'
+import { json, type Route, route } from './route.ts'
+
+export const deviceRoutes: Route[] = [
+  route({
+    method: 'GET',
+    path: '/v1/devices',
+    summary: 'Every device that the full nodes have seen, and how it is. A cloudlet knows only those around it',
+    handle: async (_request, { replica }) => json(await replica.devices.list()),
+  }),
+  route({
+    method: 'POST',
+    path: '/v1/devices/forget',
+    summary: 'Drop an offline device from the list, by its name or id',
+    body: z.object({ name: z.string() }),
+    handle: async ({ body }, { replica }) => json({ forgotten: await replica.devices.forget(body.name) }),
+  }),
+]
