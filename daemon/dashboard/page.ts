@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { dirname, join } from 'node:path'
 import { STYLE } from './style.ts'
+import { FLEET_WORDS, TREE_WORDS } from './words.ts'
 
 /** The page's addresses are relative, and a proxy may serve it as "/prefix" where they need "/prefix/". */
 const ADD_SLASH = `{
@@ -25,15 +26,48 @@ export const PAGE = `<!doctype html>
 <link rel="stylesheet" href="dashboard/style.css">
 <script src="dashboard/d3-force.js" defer></script>
 <script src="dashboard/main.js" type="module"></script>
-<header><h1>Coppice</h1><span id="node"></span><span id="summary"></span></header>
+<header>
+  <h1>Coppice</h1><span id="node"></span>
+  <nav id="tabs" aria-label="Views"><a href="#fleet">Fleet</a><a href="#tree">Tree</a><a href="#keys">Keys</a></nav>
+  <span id="summary"></span>
+</header>
 <form id="sign-in" hidden>
   <label>This node needs its API token <input type="password" autocomplete="off" required></label>
   <button>Open</button>
 </form>
 <ul id="alerts" role="status"></ul>
 <main hidden>
+<div id="fleet-view" hidden>
+  <p id="partial" class="notice" hidden>This node is a cloudlet, and lists only itself and the devices that it is linked to or serves. A full node has the whole list.</p>
+  <div id="fleet-list" hidden>
+    <div id="counts" role="group" aria-label="Show only"></div>
+    <section>
+      <p id="filter-note"></p>
+      <nav aria-label="Devices">
+        <input id="search" type="search" placeholder="Search name, id, bucket, region, version or link" aria-label="Search devices" spellcheck="false">
+        <select id="order" aria-label="Order">
+          <option value="attention">Needs attention first
+          <option value="latest">Latest offline first
+          <option value="longest">Longest offline first
+          <option value="undelivered">Most undelivered first
+          <option value="name">By name
+        </select>
+        <span id="pager"><span id="range"></span><button id="earlier">Previous</button><button id="later">Next</button></span>
+      </nav>
+      <table>
+        <thead><tr><th>Device<th class="state">State<th class="undelivered">Undelivered<th>Warnings<th class="version">Version<th>Role and buckets<th>Linked to</thead>
+        <tbody id="devices"></tbody>
+      </table>
+      <p id="devices-note"></p>
+    </section>
+    <section id="explained"><h2>The warnings on this page</h2><dl id="meanings"></dl></section>
+  </div>
+  ${FLEET_WORDS}
+</div>
+<div id="tree-view" hidden>
+  <p id="omitted" class="notice" hidden></p>
   <section id="overlay">
-    <h2>Overlay</h2>
+    <h2>Overlay <span id="totals"></span></h2>
     <svg id="graph" role="img" aria-label="The nodes and their links"></svg>
     <div id="legend"></div>
   </section>
@@ -46,20 +80,36 @@ export const PAGE = `<!doctype html>
     <h2>Recent joins and failures</h2>
     <ul id="events" class="scroll"></ul>
   </section>
-  <section id="browser">
-    <h2>Keys</h2>
-    <nav>
-      <input id="prefix" type="search" placeholder="Prefix" aria-label="Prefix" spellcheck="false">
-      <button id="first" disabled>First</button><button id="next" disabled>Next</button>
-    </nav>
-    <table><thead><tr><th>Key<th>Type<th>Value</thead><tbody id="keys"></tbody></table>
-    <p id="keys-note"></p>
-  </section>
+  ${TREE_WORDS}
+</div>
+<section id="keys-view" hidden>
+  <nav aria-label="Keys">
+    <input id="prefix" type="search" placeholder="Prefix" aria-label="Prefix" spellcheck="false">
+    <button id="first" disabled>First</button><button id="next" disabled>Next</button>
+  </nav>
+  <table><thead><tr><th>Key<th>Type<th>Value</thead><tbody id="key-rows"></tbody></table>
+  <p id="keys-note"></p>
+</section>
 </main>
 </html>
 `
 
-const SCRIPTS = ['main.js', 'dom.js', 'graph.js', 'nodes.js', 'keys.js']
+const SCRIPTS = [
+  'api.js',
+  'device-row.js',
+  'dom.js',
+  'filters.js',
+  'fleet.js',
+  'format.js',
+  'graph.js',
+  'keys.js',
+  'main.js',
+  'nodes.js',
+  'order.js',
+  'rows.js',
+  'tree.js',
+  'warnings.js',
+]
 
 export function asset(name: string): { type: string; body: string } | undefined {
   const require = createRequire(import.meta.url)

@@ -2,12 +2,12 @@ export const STYLE = `
 :root {
   color-scheme: light dark;
   --page: #f4f5f1; --card: #fff; --ink: #1d2420; --soft: #66706a; --line: #dde1da;
-  --eager: #1b7a4a; --lazy: #b4bcb5; --syncing: #c98a00; --bad: #c23b2a; --flash: #fff3c4;
+  --eager: #1b7a4a; --lazy: #b4bcb5; --syncing: #c98a00; --bad: #c23b2a; --warn: #8f5c00; --flash: #fff3c4;
 }
 @media (prefers-color-scheme: dark) {
   :root {
     --page: #141815; --card: #1d2320; --ink: #e6ebe7; --soft: #97a29b; --line: #323a35;
-    --eager: #55c48a; --lazy: #4c5650; --syncing: #e5b23c; --bad: #f07a69; --flash: #4a4220;
+    --eager: #55c48a; --lazy: #4c5650; --syncing: #e5b23c; --bad: #f07a69; --warn: #e5b23c; --flash: #4a4220;
   }
 }
 * { box-sizing: border-box; }
@@ -19,9 +19,10 @@ h2 { margin: 0 0 8px; font-size: 12px; letter-spacing: 0.06em; text-transform: u
 div + h2 { margin-top: 18px; }
 #node { font-weight: 600; }
 #summary { margin-left: auto; color: var(--soft); }
-main { display: grid; gap: 14px; grid-template-columns: minmax(0, 1fr) minmax(0, 1fr); }
-section, form { padding: 14px; border: 1px solid var(--line); border-radius: 8px; background: var(--card); }
-#browser { grid-column: 1 / -1; }
+#tree-view { display: grid; gap: 14px; grid-template-columns: minmax(0, 1fr) minmax(0, 1fr); }
+section, form, .words { padding: 14px; border: 1px solid var(--line); border-radius: 8px; background: var(--card); }
+#tree-view > .words, #omitted { grid-column: 1 / -1; margin: 0; }
+#totals { float: right; font-weight: 400; letter-spacing: 0; text-transform: none; }
 ul { margin: 0; padding: 0; list-style: none; }
 #alerts li { margin-bottom: 10px; padding: 8px 12px; border-left: 4px solid var(--bad); background: var(--card); overflow-wrap: anywhere; }
 .scroll { overflow: auto; max-height: 330px; }
@@ -34,15 +35,54 @@ th { font-weight: 500; color: var(--soft); }
 #nodes td:first-child { font-weight: 600; white-space: nowrap; max-width: 14em; overflow: hidden; text-overflow: ellipsis; }
 .number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
 .bad { color: var(--bad); }
+.warn { color: var(--warn); }
 nav { display: flex; gap: 6px; margin-bottom: 8px; }
-input, button { padding: 5px 10px; border: 1px solid var(--line); border-radius: 6px; background: var(--page); color: inherit; font: inherit; }
+input, button, select { padding: 5px 10px; border: 1px solid var(--line); border-radius: 6px; background: var(--page); color: inherit; font: inherit; }
 nav input { flex: 1; min-width: 0; }
+button:enabled, summary { cursor: pointer; }
 button:disabled { opacity: 0.45; }
-#keys td { overflow-wrap: anywhere; font-family: ui-monospace, monospace; font-size: 13px; }
-#keys td:first-child { width: 30%; }
-#keys td:nth-child(2) { width: 6.5em; white-space: nowrap; font: inherit; color: var(--soft); }
-#keys small, #keys-note { display: block; margin: 0; color: var(--soft); }
-#keys .changed { animation: flash 1.5s; }
+#tabs { gap: 2px; margin: 0 0 0 10px; }
+#tabs a { padding: 4px 12px; border-bottom: 2px solid transparent; color: var(--soft); font-weight: 600; text-decoration: none; }
+#tabs a:hover, #tabs [aria-current] { color: var(--ink); }
+#tabs [aria-current] { border-color: var(--eager); }
+.notice { margin: 0 0 14px; padding: 8px 12px; border-left: 4px solid var(--soft); background: var(--card); }
+.stale #counts, .stale tbody, .stale #graph { opacity: 0.55; }
+#counts { display: grid; gap: 10px; grid-template-columns: repeat(6, minmax(0, 1fr)); }
+#counts button { display: flex; flex-direction: column; padding: 10px 14px; border-radius: 8px; background: var(--card); text-align: left; }
+#counts button:hover { border-color: var(--soft); }
+#counts button[aria-pressed=true] { border-color: var(--eager); box-shadow: inset 0 0 0 1px var(--eager); }
+#counts strong { font-size: 26px; line-height: 1.2; font-variant-numeric: tabular-nums; }
+#counts .none { color: var(--soft); font-weight: 400; }
+#fleet-view section, #fleet-view .words { margin-top: 14px; }
+#fleet-view nav { flex-wrap: wrap; }
+#fleet-view table { table-layout: fixed; }
+#filter-note { margin: 0 0 10px; color: var(--soft); }
+#search { flex: 1 1 20em; }
+#pager { display: flex; align-items: center; gap: 6px; margin-left: auto; }
+#range { padding: 0 4px 0 10px; color: var(--soft); white-space: nowrap; font-variant-numeric: tabular-nums; }
+#devices-note:not(:empty) { padding: 20px; text-align: center; color: var(--soft); }
+#devices-note { margin: 0; }
+#devices td { padding-block: 5px; vertical-align: middle; overflow-wrap: anywhere; }
+#devices small { display: block; color: var(--soft); font-size: 12px; }
+#devices bdi, #devices .undelivered, .offline { font-weight: 600; }
+th.state { width: 16em; }
+th.undelivered { width: 10em; }
+th.version { width: 8.5em; }
+th.undelivered, td.undelivered { padding-right: 24px; text-align: right; font-variant-numeric: tabular-nums; }
+.online::before, .offline::before { content: ''; display: inline-block; width: 9px; height: 9px; margin-right: 6px; border-radius: 50%; }
+.online::before { background: var(--eager); }
+.offline::before { box-shadow: inset 0 0 0 2px var(--bad); }
+.tag { display: inline-block; margin: 1px 4px 1px 0; padding: 0 8px; border-radius: 10px; background: color-mix(in srgb, currentColor 11%, transparent); font-size: 12px; font-weight: 600; }
+summary { color: var(--soft); font-weight: 600; }
+dl { margin: 8px 0 0; overflow-wrap: anywhere; }
+dl div { display: grid; gap: 0 12px; grid-template-columns: 10em minmax(0, 1fr); padding: 2px 0; }
+dt { font-weight: 600; }
+dd { margin: 0; }
+#key-rows td { overflow-wrap: anywhere; font-family: ui-monospace, monospace; font-size: 13px; }
+#key-rows td:first-child { width: 30%; }
+#key-rows td:nth-child(2) { width: 6.5em; white-space: nowrap; font: inherit; color: var(--soft); }
+#key-rows small, #keys-note { display: block; margin: 0; color: var(--soft); }
+#key-rows .changed { animation: flash 1.5s; }
 @keyframes flash { from { background: var(--flash); } }
 #graph { width: 100%; height: 440px; }
 svg text { fill: var(--ink); font-size: 12px; text-anchor: middle; paint-order: stroke; stroke: var(--card); stroke-width: 4px; }
@@ -56,11 +96,26 @@ svg .one-way { stroke: var(--bad); stroke-width: 2; fill: none; }
 #legend svg { width: 26px; height: 26px; margin-right: 3px; vertical-align: middle; }
 @media (max-width: 860px) {
   body { padding: 10px; }
-  main { grid-template-columns: minmax(0, 1fr); }
-  #summary { margin-left: 0; flex-basis: 100%; }
+  #tree-view { grid-template-columns: minmax(0, 1fr); }
+  #tabs { order: 1; flex-basis: 100%; margin: 0; }
+  #counts { gap: 6px; grid-template-columns: repeat(3, minmax(0, 1fr)); }
+  #counts button { padding: 8px 10px; font-size: 12px; }
+  #counts strong { font-size: 20px; }
+  #search { flex-basis: 100%; }
+  #fleet-view thead, #devices td:empty { display: none; }
+  #devices tr { display: flex; flex-wrap: wrap; align-items: baseline; gap: 2px 10px; padding: 8px 0; border-top: 1px solid var(--line); }
+  #devices td { padding: 0; border: 0; font-size: 12px; }
+  #devices .name { width: calc(40% - 10px); font-size: 14px; }
+  #devices .state { width: 60%; font-size: 14px; text-align: right; }
+  #devices .version, #devices .role, #devices .via { color: var(--soft); }
+  #devices .role small { display: inline; }
+  #devices .role small::before { content: ': '; }
+  #devices .undelivered::after { content: ' undelivered'; }
+  #devices .via::before { content: 'linked to '; }
+  dl div { grid-template-columns: minmax(0, 1fr); padding: 4px 0; }
   #graph { height: 360px; }
-  #nodes, thead, #keys td { font-size: 12px; }
-  #keys td:first-child { width: 38%; }
+  #nodes, thead, #key-rows td { font-size: 12px; }
+  #key-rows td:first-child { width: 38%; }
   div.scroll { max-height: none; }
 }
 `

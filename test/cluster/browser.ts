@@ -1,4 +1,5 @@
 import { type Browser, chromium } from 'playwright-core'
+import type { Device } from '#daemon/dashboard/browser/devices'
 import { findProgram } from './programs.ts'
 
 export const CHROMIUM = process.env.CHROMIUM ?? findProgram('chromium', 'chromium-browser', 'google-chrome')
@@ -16,4 +17,24 @@ export function launchBrowser(): Promise<Browser> {
     executablePath: CHROMIUM,
     args: [...args, '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1'],
   })
+}
+
+/** A healthy cloudlet, as `/v1/devices` lists it. */
+export function device(name: string, differences: Partial<Device> = {}): Device {
+  return {
+    id: `id-${name}`,
+    name,
+    region: 'lyon',
+    role: 'cloudlet',
+    buckets: ['shop'],
+    sendOnly: [],
+    version: '0.1.0',
+    outdated: false,
+    online: true,
+    lastSeen: new Date().toISOString(),
+    via: 'hub-1',
+    undelivered: 0,
+    warnings: [],
+    ...differences,
+  }
 }

@@ -1,17 +1,20 @@
 import type { Entry, Page } from '../../client/types.ts'
+import { fetchJson } from './api.ts'
 import { byId, cut, html } from './dom.ts'
+import type { View } from './view.ts'
 
 const PAGE_SIZE = 25
 const VALUE_CHARS = 400
 
 /** One page of keys, read again and again. A watch would first send the whole store. */
-export class KeyBrowser {
+export class KeyBrowser implements View {
+  readonly everyMs = 1000
   readonly #prefix = byId<HTMLInputElement>('prefix')
   #after = ''
   #next: string | null = null
   #shown: { readonly query: string; readonly rows: ReadonlyMap<string, { text: string; row: HTMLElement }> } | undefined
 
-  constructor(private readonly fetchJson: <T>(path: string) => Promise<T>) {
+  constructor() {
     const turnTo = (after: () => string) => (): void => {
       this.#after = after()
       void this.refresh()
@@ -30,14 +33,16 @@ export class KeyBrowser {
     )
   }
 
-  async refresh(): Promise<void> {
+  async refresh(): Promise<string[]> {
     const query = this.#query
-    const page: Page & { problem?: string } = await this.fetchJson<Page>(`v1/kv?${query}`).catch((error: Error) => ({
-      entries: [],
-      next: null,
-      problem: error.message,
-    }))
-    if (query !== this.#query) return
+    const page: Page & { problem?: string } = await fetchJson<Page>(`v1/kv?${query}`, { reviver: exactly }).catch(
+      (error: Error) => ({
+        entries: [],
+        next: null,
+        problem: error.message,
+      }),
+    )
+    if (query !== this.#query) return []
     const before = this.#shown?.query === query ? this.#shown.rows : undefined
     const rows = new Map(
       page.entries.map((entry) => {
@@ -46,7 +51,7 @@ export class KeyBrowser {
       }),
     )
     // Rows that have not changed stay in place, so that text in them can be selected.
-    const table = byId('keys')
+    const table = byId('key-rows')
     for (const [index, { row }] of [...rows.values()].entries()) {
       if (table.children[index] !== row) table.insertBefore(row, table.children[index] ?? null)
     }
@@ -57,11 +62,18 @@ export class KeyBrowser {
     byId<HTMLButtonElement>('first').disabled = this.#after === ''
     byId<HTMLButtonElement>('next').disabled = page.next === null
     byId('keys-note').textContent = page.problem ?? (rows.size === 0 ? 'No keys here.' : '')
+    return []
   }
 
   get #query(): string {
     return new URLSearchParams({ prefix: this.#prefix.value, after: this.#after, limit: String(PAGE_SIZE) }).toString()
   }
+}
+
+/** Keeps the digits of long numbers, in a browser that can. */
+function exactly(_name: string, value: unknown, { source = '' } = {}): unknown {
+  const { rawJSON } = JSON as { rawJSON?: (text: string) => unknown }
+  return typeof value === 'number' && source !== '' && source !== String(value) && rawJSON ? rawJSON(source) : value
 }
 
 function rowOf(entry: Entry & { encoding?: string }, changed: boolean): HTMLElement {

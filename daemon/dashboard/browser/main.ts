@@ -1,37 +1,15 @@
-import type { ReplicaStatus, Topology } from '../../replica/face.ts'
-import { byId, html } from './dom.ts'
-import { drawGraph } from './graph.ts'
+import type { ReplicaStatus } from '../../replica/face.ts'
+import { fetchJson, keepToken } from './api.ts'
+import { byId, html, setText } from './dom.ts'
+import { FleetView } from './fleet.ts'
 import { KeyBrowser } from './keys.ts'
-import { drawEvents, drawNodes } from './nodes.ts'
+import { TreeView } from './tree.ts'
+import type { View } from './view.ts'
 
-const REFRESH_MS = 1000
-/** One proxy may serve several nodes, and none is to get another's token. */
-const TOKEN_ITEM = `token ${location.pathname}`
-const SILENT = 'The node does not answer. What is shown may be out of date.'
+/** By the fragment of the page's address. */
+const VIEWS = { fleet: new FleetView(), tree: new TreeView(), keys: new KeyBrowser() } satisfies Record<string, View>
 const signIn = byId<HTMLFormElement>('sign-in')
-const keys = new KeyBrowser(fetchJson)
-
-/** Keeps the digits of long numbers, in a browser that can. */
-function exactly(_name: string, value: unknown, { source = '' } = {}): unknown {
-  const { rawJSON } = JSON as { rawJSON?: (text: string) => unknown }
-  return typeof value === 'number' && source !== '' && source !== String(value) && rawJSON ? rawJSON(source) : value
-}
-
-async function fetchJson<T>(path: string): Promise<T> {
-  const token = sessionStorage.getItem(TOKEN_ITEM)
-  const response = await fetch(path, {
-    headers: token ? { Authorization: `Bearer ${token}` } : {},
-    signal: AbortSignal.timeout(8000),
-  }).catch(() => {
-    throw new Error(SILENT)
-  })
-  // A proxy answers with a page of its own for a node that is down.
-  if (!response.headers.get('Content-Type')?.includes('json')) throw new Error(SILENT)
-  signIn.hidden = response.status !== 401
-  const body = JSON.parse(await response.text(), exactly)
-  if (response.ok) return body
-  throw new Error(response.status !== 401 ? body.detail : token ? 'That is not the token of this node.' : '')
-}
+let polling = new AbortController()
 
 function showAlerts(texts: readonly string[]): void {
   const alerts = byId('alerts')
@@ -40,38 +18,52 @@ function showAlerts(texts: readonly string[]): void {
   }
 }
 
-async function refresh(): Promise<void> {
-  const [status, { nodes, complete }] = await Promise.all([
-    fetchJson<ReplicaStatus & { version: string }>('v1/status'),
-    fetchJson<Topology>('v1/cluster'),
-    keys.refresh(),
-  ])
-  const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? '' : 's'}`
-  document.querySelector('main')?.removeAttribute('hidden')
-  document.title = `${status.name} · Coppice`
-  byId('node').textContent = status.name
-  byId('summary').textContent = [
-    count(nodes.length, 'node'),
-    count(nodes.filter(({ buckets }) => buckets).length, 'cloudlet'),
-    count(new Set(nodes.map(({ region }) => region)).size, 'region'),
-    `version ${status.version}`,
-  ].join(' · ')
-  showAlerts([
-    ...status.warnings.map(({ detail }) => detail),
-    complete ? '' : 'Some nodes did not answer in time, and are left out.',
-  ])
-  drawGraph(nodes)
-  drawNodes(nodes)
-  drawEvents(nodes)
+async function refresh(view: View, signal: AbortSignal): Promise<void> {
+  const alerts: string[] = []
+  let stale = false
+  try {
+    const status = await fetchJson<ReplicaStatus & { version: string }>('v1/status')
+    if (signal.aborted) return
+    document.querySelector('main')?.removeAttribute('hidden')
+    document.title = `${status.name} · Coppice`
+    setText(byId('node'), status.name)
+    setText(byId('summary'), `version ${status.version}`)
+    alerts.push(...status.warnings.map(({ detail }) => detail))
+    alerts.push(...(await view.refresh(status)))
+  } catch (error) {
+    alerts.push((error as Error).message)
+    stale = true
+  }
+  if (signal.aborted) return
+  document.body.classList.toggle('stale', stale)
+  showAlerts(alerts)
+}
+
+async function poll(view: View, signal: AbortSignal): Promise<void> {
+  while (!signal.aborted) {
+    await refresh(view, signal)
+    await new Promise((resolve) => setTimeout(resolve, view.everyMs))
+  }
+}
+
+/** Only the view that somebody sees asks anything, since the answers may cross metered links. */
+function showView(): void {
+  const chosen = Object.hasOwn(VIEWS, location.hash.slice(1)) ? location.hash.slice(1) : 'fleet'
+  polling.abort()
+  polling = new AbortController()
+  for (const [name, view] of Object.entries(VIEWS)) {
+    byId(`${name}-view`).hidden = name !== chosen
+    const tab = byId('tabs').querySelector(`[href="#${name}"]`)
+    if (tab) tab.ariaCurrent = name === chosen ? 'page' : null
+    if (name === chosen && !document.hidden) void poll(view, polling.signal)
+  }
 }
 
 signIn.addEventListener('submit', (event) => {
   event.preventDefault()
-  sessionStorage.setItem(TOKEN_ITEM, signIn.querySelector('input')?.value.trim() ?? '')
+  keepToken(signIn.querySelector('input')?.value.trim() ?? '')
+  showView()
 })
-
-// A tab that nobody sees asks nothing, and so the cluster is not surveyed.
-for (;;) {
-  if (!document.hidden) await refresh().catch((error: Error) => showAlerts([error.message]))
-  await new Promise((resolve) => setTimeout(resolve, REFRESH_MS))
-}
+addEventListener('hashchange', showView)
+document.addEventListener('visibilitychange', showView)
+showView()

@@ -1,5 +1,6 @@
 import type { Report } from '#overlay/report'
 import { byId, html } from './dom.ts'
+import { size, span } from './format.ts'
 
 const MAX_EVENTS = 30
 /** Each neighbour reports the same join or failure. Those within this time count as one. */
@@ -53,17 +54,12 @@ export function drawEvents(nodes: readonly Report[]): void {
   const items = distinct
     .slice(0, MAX_EVENTS)
     .map(({ agoMs, kind, name }) =>
-      html('li', { class: kind === 'failed' ? 'bad' : '' }, html('time', {}, ago(agoMs)), `${name} ${verbs[kind]}`),
+      html(
+        'li',
+        { class: kind === 'failed' ? 'bad' : '' },
+        html('time', {}, `${span(agoMs)} ago`),
+        `${name} ${verbs[kind]}`,
+      ),
     )
   byId('events').replaceChildren(...(items.length > 0 ? items : [html('li', {}, 'None yet.')]))
-}
-
-function size(bytes: number): string {
-  if (bytes < 1024) return `${Math.round(bytes)} B`
-  return bytes < 2 ** 20 ? `${(bytes / 1024).toFixed(1)} KiB` : `${(bytes / 2 ** 20).toFixed(1)} MiB`
-}
-
-function ago(ms: number): string {
-  const seconds = Math.round(ms / 1000)
-  return `${seconds < 120 ? `${seconds} s` : seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`} ago`
 }
