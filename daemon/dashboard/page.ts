@@ -42,9 +42,10 @@ export const PAGE = `<!doctype html>
   <div id="fleet-list" hidden>
     <div id="counts" role="group" aria-label="Show only"></div>
     <section>
+      ${FLEET_WORDS}
       <p id="filter-note"></p>
       <nav aria-label="Devices">
-        <input id="search" type="search" placeholder="Search name, id, bucket, region, version or link" aria-label="Search devices" spellcheck="false">
+        <input id="search" type="search" placeholder="Search name, id, bucket, region, version" aria-label="Search devices" spellcheck="false">
         <select id="order" aria-label="Order">
           <option value="attention">Needs attention first
           <option value="latest">Latest offline first
@@ -62,7 +63,6 @@ export const PAGE = `<!doctype html>
     </section>
     <section id="explained"><h2>The warnings on this page</h2><dl id="meanings"></dl></section>
   </div>
-  ${FLEET_WORDS}
 </div>
 <div id="tree-view" hidden>
   <p id="omitted" class="notice" hidden></p>

@@ -20,7 +20,7 @@ div + h2 { margin-top: 18px; }
 #node { font-weight: 600; }
 #summary { margin-left: auto; color: var(--soft); }
 #tree-view { display: grid; gap: 14px; grid-template-columns: minmax(0, 1fr) minmax(0, 1fr); }
-section, form, .words { padding: 14px; border: 1px solid var(--line); border-radius: 8px; background: var(--card); }
+section, form, #tree-view .words { padding: 14px; border: 1px solid var(--line); border-radius: 8px; background: var(--card); }
 #tree-view > .words, #omitted { grid-column: 1 / -1; margin: 0; }
 #totals { float: right; font-weight: 400; letter-spacing: 0; text-transform: none; }
 ul { margin: 0; padding: 0; list-style: none; }
@@ -53,10 +53,12 @@ button:disabled { opacity: 0.45; }
 #counts button[aria-pressed=true] { border-color: var(--eager); box-shadow: inset 0 0 0 1px var(--eager); }
 #counts strong { font-size: 26px; line-height: 1.2; font-variant-numeric: tabular-nums; }
 #counts .none { color: var(--soft); font-weight: 400; }
-#fleet-view section, #fleet-view .words { margin-top: 14px; }
-#fleet-view nav { flex-wrap: wrap; }
+#fleet-view section { margin-top: 14px; }
+#fleet-view summary { float: right; margin-left: 14px; }
+#fleet-view .words dl { clear: both; margin: 0 0 10px; padding: 6px 0 10px; border-bottom: 1px solid var(--line); }
+#fleet-view nav { position: sticky; top: 0; z-index: 1; flex-wrap: wrap; margin: 0; padding: 8px 0; background: var(--card); }
 #fleet-view table { table-layout: fixed; }
-#filter-note { margin: 0 0 10px; color: var(--soft); }
+#filter-note { margin: 0; color: var(--soft); }
 #search { flex: 1 1 20em; }
 #pager { display: flex; align-items: center; gap: 6px; margin-left: auto; }
 #range { padding: 0 4px 0 10px; color: var(--soft); white-space: nowrap; font-variant-numeric: tabular-nums; }
@@ -65,9 +67,9 @@ button:disabled { opacity: 0.45; }
 #devices td { padding-block: 5px; vertical-align: middle; overflow-wrap: anywhere; }
 #devices small { display: block; color: var(--soft); font-size: 12px; }
 #devices bdi, #devices .undelivered, .offline { font-weight: 600; }
-th.state { width: 16em; }
-th.undelivered { width: 10em; }
-th.version { width: 8.5em; }
+th.state { width: 14em; }
+th.undelivered { width: 9.5em; }
+th.version { width: 7.5em; }
 th.undelivered, td.undelivered { padding-right: 24px; text-align: right; font-variant-numeric: tabular-nums; }
 .online::before, .offline::before { content: ''; display: inline-block; width: 9px; height: 9px; margin-right: 6px; border-radius: 50%; }
 .online::before { background: var(--eager); }
@@ -102,6 +104,10 @@ svg .one-way { stroke: var(--bad); stroke-width: 2; fill: none; }
   #counts button { padding: 8px 10px; font-size: 12px; }
   #counts strong { font-size: 20px; }
   #search { flex-basis: 100%; }
+  #fleet-view summary { float: none; margin: 0 0 4px; }
+  #fleet-view select, #pager { font-size: 12px; }
+  #fleet-view select { flex: 1 1 6em; min-width: 0; padding-inline: 4px 16px; text-overflow: ellipsis; }
+  #range { padding: 0; }
   #fleet-view thead, #devices td:empty { display: none; }
   #devices tr { display: flex; flex-wrap: wrap; align-items: baseline; gap: 2px 10px; padding: 8px 0; border-top: 1px solid var(--line); }
   #devices td { padding: 0; border: 0; font-size: 12px; }
@@ -111,6 +117,7 @@ svg .one-way { stroke: var(--bad); stroke-width: 2; fill: none; }
   #devices .role small { display: inline; }
   #devices .role small::before { content: ': '; }
   #devices .undelivered::after { content: ' undelivered'; }
+  #devices .version::before { content: 'version '; }
   #devices .via::before { content: 'linked to '; }
   dl div { grid-template-columns: minmax(0, 1fr); padding: 4px 0; }
   #graph { height: 360px; }

@@ -32,6 +32,8 @@ export class FleetView implements View {
     const turnTo = (page: number): void => {
       this.#page = page
       this.#draw()
+      // The controls stay in sight far down the table, and a new page is read from its top.
+      byId('filter-note').scrollIntoView({ block: 'nearest' })
     }
     for (const { filter, button } of this.#tiles) {
       byId('counts').append(button)

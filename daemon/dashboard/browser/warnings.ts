@@ -17,7 +17,7 @@ const MEANINGS = new Map<string, string>(
     isolated: 'It reaches no other node, and keeps its writes. "coppice status" on it tells why.',
     no_uplink: 'It reaches no full node. Its writes go up when one is back.',
     uplink_blocked:
-      'Its writes follow others that only a lost full node had. Start that node or, if it is gone for good, run "coppice rejoin" on the device.',
+      'Its writes follow others that only a lost full node had. Start that node or, if it is gone for good, give those up with "coppice rejoin" on the device.',
     buckets_ignored: 'It holds other buckets than its --buckets flag names.',
     damaged: 'Part of its database fails its checksum. Move its directory aside and join again, or restore a backup.',
     damaged_log: 'A file of its log failed its checksum and was set aside. Let it catch up, then compare digests.',
