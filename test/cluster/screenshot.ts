@@ -1,35 +1,49 @@
-/** `npx tsx test/cluster/screenshot.ts WIDE.png [NARROW.png]`: the dashboard of a small cluster, as in the README. */
-import { setTimeout as sleep } from 'node:timers/promises'
-import { launchBrowser } from './browser.ts'
+/** `npx tsx test/cluster/screenshot.ts WIDE.png [NARROW.png]`: the dashboard of an invented fleet, as in the README. */
+import type { Device } from '#daemon/dashboard/browser/devices'
+import { device, launchBrowser } from './browser.ts'
 import { Cluster } from './harness.ts'
 
-const NODES = [
-  ...['lyon-1', 'lyon-2', 'lyon-3'].map((name) => ['--name', name, '--region', 'lyon']),
-  ...['lille-1', 'lille-2', 'lille-3'].map((name) => ['--name', name, '--region', 'lille']),
-  ...['till-1', 'till-2', 'till-3'].map((name) => ['--name', name, '--region', 'lille', '--buckets', 'shop']),
-  ['--name', 'van-7', '--region', 'lyon', '--buckets', 'fleet', '--listen', 'none'],
+const offline = (minutes: number) => ({
+  online: false,
+  lastSeen: new Date(Date.now() - minutes * 60_000).toISOString(),
+})
+const OLD = { version: '0.0.9', outdated: true }
+const TROUBLES: Record<string, Partial<Device>> = {
+  'store-17': { ...offline(42), undelivered: 318 },
+  'till-042': { warnings: ['disk_full'], undelivered: 12 },
+  'van-007': { ...offline(310), undelivered: 1204, ...OLD },
+  'till-311': offline(4400),
+  'fridge-128': { warnings: ['clock_skew'] },
+  'till-096': { warnings: ['low_disk'], ...OLD },
+  'van-023': { undelivered: 57 },
+}
+
+function series(kind: string, length: number, traits: (n: number) => Partial<Device>): Device[] {
+  return Array.from({ length }, (_, index) => {
+    const name = `${kind}-${String(index + 1).padStart(String(length).length, '0')}`
+    return device(name, { region: index % 2 ? 'lille' : 'lyon', ...traits(index), ...TROUBLES[name] })
+  })
+}
+
+const store = (n: number) => `store-${21 + (n % 60)}`
+const devices = [
+  ...series('hub', 4, () => ({ role: 'full', buckets: null, via: null })),
+  ...series('store', 80, () => ({ role: 'gateway', buckets: ['prices', 'shop'] })),
+  ...series('till', 900, (n) => ({ buckets: ['prices'], sendOnly: ['sales'], via: store(n), ...(n > 860 && OLD) })),
+  ...series('fridge', 840, (n) => ({ buckets: [], sendOnly: ['readings'], via: store(n) })),
+  ...series('van', 176, () => ({ buckets: ['routes'], via: 'hub-2' })),
 ]
 
 const cluster = new Cluster()
 const browser = await launchBrowser()
 try {
-  for (const flags of NODES) await cluster.add(...flags)
-  const [first] = cluster.nodes
-  await first!.write(
-    { op: 'put', key: 'fleet/van-7/position', value: { lat: 45.76, lon: 4.84 }, ttl: '1h' },
-    { op: 'put', key: 'shop/hours', value: '9 to 5' },
-    { op: 'map.put', key: 'shop/prices', field: 'tea', value: 2.5 },
-    { op: 'set.add', key: 'shop/tills', member: 'till-1' },
-    { op: 'doc.patch', key: 'shop/notes', patch: [{ op: 'add', path: '/text', value: 'Order more oat milk' }] },
-  )
-  await cluster.nodes[5]!.stop('SIGKILL')
+  const [hub] = [await cluster.add('--name', 'hub-1'), await cluster.add()]
   for (const [index, path] of process.argv.slice(2).entries()) {
     const page = await browser.newPage({ viewport: { width: index === 0 ? 1280 : 390, height: 700 } })
-    await page.goto(first!.api)
-    for (let i = 0; i < 25; i++) {
-      await sleep(200).then(() => cluster.nodes[6]!.write({ op: 'incr', key: 'shop/visitors', by: 1 }))
-    }
-    await page.screenshot({ path, fullPage: true })
+    await page.route('**/v1/devices', (route) => route.fulfill({ json: { complete: true, devices } }))
+    await page.goto(hub.api)
+    await page.waitForSelector('#devices tr')
+    await page.screenshot({ path })
   }
 } finally {
   await Promise.all([browser.close(), cluster.close()])
