@@ -68,7 +68,7 @@ button:disabled { opacity: 0.45; }
 #devices small { display: block; color: var(--soft); font-size: 12px; }
 #devices bdi, #devices .undelivered, .offline { font-weight: 600; }
 th.state { width: 14em; }
-th.undelivered { width: 9.5em; }
+th.undelivered { width: 10em; }
 th.version { width: 7.5em; }
 th.undelivered, td.undelivered { padding-right: 24px; text-align: right; font-variant-numeric: tabular-nums; }
 .online::before, .offline::before { content: ''; display: inline-block; width: 9px; height: 9px; margin-right: 6px; border-radius: 50%; }
