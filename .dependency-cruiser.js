@@ -5,7 +5,18 @@
 const LAYERS = {
   '': ['crdt', 'overlay', 'daemon', 'cli'],
   'daemon/': ['system', 'text', 'documents', 'replica', 'network', 'storage', 'client', 'dashboard', 'api', 'node'],
-  'daemon/replica/': ['formats', 'ports', 'state', 'commit', 'collection', 'sessions', 'watch', 'links', 'devices', 'mesh'],
+  'daemon/replica/': [
+    'formats',
+    'ports',
+    'state',
+    'commit',
+    'collection',
+    'sessions',
+    'watch',
+    'links',
+    'devices',
+    'mesh',
+  ],
   'cli/': ['decoding', 'terminal', 'settings', 'calling', 'import', 'commands'],
 }
 

@@ -18,7 +18,8 @@ import { DAMAGED, type Rows, type Span, type WritableRows } from './rows.ts'
 import { bucketOf } from './scope.ts'
 import { type ReadonlyVector, Vector } from './vector.ts'
 
-const SLOTS = 4096
+/** Few, since a run that writes many such keys leaves a row in each. */
+const SLOTS = 256
 const KIND = { bucket: 'w', slot: 'v' } as const
 
 /** A bucket, a slot, or `ANYWHERE`. */

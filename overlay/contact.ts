@@ -20,7 +20,15 @@ export type Contact = TypeOf<typeof contact>
 
 /** `sendOnly` are the buckets that it writes and does not receive. They are no part of its scope. */
 export const member = withUrls(
-  struct({ ...place, peer: origin, name: shortText, region: shortText, ...appended, sendOnly: scope, version: optional(shortText) }),
+  struct({
+    ...place,
+    peer: origin,
+    name: shortText,
+    region: shortText,
+    ...appended,
+    sendOnly: scope,
+    version: optional(shortText),
+  }),
 )
 export type Member = TypeOf<typeof member>
 

@@ -48,7 +48,11 @@ function bucketsOf(entry: Bodied): readonly string[] {
 }
 
 /** What a cloudlet gets of an entry, if anything. `has` is what it will have by then. */
-export function trimEntry(entry: Bodied, { scope, projection }: Descent, has: () => ReadonlyVector): Bodied | undefined {
+export function trimEntry(
+  entry: Bodied,
+  { scope, projection }: Descent,
+  has: () => ReadonlyVector,
+): Bodied | undefined {
   if (projection && entry.kind === 'operation' && !projection.writers.covers(entry)) return undefined
   const buckets = bucketsOf(entry)
   const within = buckets.filter((bucket) => scope.includes(bucket)).length

@@ -41,7 +41,13 @@ export type OperationEntry = Extract<Entry, { kind: 'operation' }>
 export type PatchEntry = Extract<Entry, { kind: 'patch' }>
 
 const stamp = struct({ covers: vector, weight: uint, after: optional(dot) })
-const body = struct({ timeMs: int, edits: list(edit), seen: vector, stamp: optional(stamp), buckets: optional(list(shortText)) })
+const body = struct({
+  timeMs: int,
+  edits: list(edit),
+  seen: vector,
+  stamp: optional(stamp),
+  buckets: optional(list(shortText)),
+})
 
 export function entryOf(operation: Operation): OperationEntry {
   return { kind: 'operation', origin: operation.origin, seq: operation.seq, body: encode(body, operation) }

@@ -205,7 +205,8 @@ export class Feed {
       this.#out.push({ kind: 'synced' })
       this.#flushAt = undefined
     }
-    this.#isResting = isSettled && this.#projection !== undefined && this.#owed.size === 0 && this.#position === this.log.end
+    this.#isResting =
+      isSettled && this.#projection !== undefined && this.#owed.size === 0 && this.#position === this.log.end
   }
 
   get #isFlushing(): boolean {

@@ -27,9 +27,17 @@ export class Gateways {
   /** Another run or address is worth a call at once. */
   learn(contact: Contact, now: number): void {
     const known = this.#known.get(contact.id)
-    const isNews = !known || targetKey(known.contact) !== targetKey(contact) || (contact.peer ?? known.contact.peer) !== known.contact.peer
+    const isNews =
+      !known ||
+      targetKey(known.contact) !== targetKey(contact) ||
+      (contact.peer ?? known.contact.peer) !== known.contact.peer
     if (!isNews || contact.addresses.length === 0) return
-    this.#known.set(contact.id, { contact: toContact(contact), uselessSince: now, dueAt: now, hasServed: known?.hasServed ?? false })
+    this.#known.set(contact.id, {
+      contact: toContact(contact),
+      uselessSince: now,
+      dueAt: now,
+      hasServed: known?.hasServed ?? false,
+    })
     const strangers = [...this.#known].filter(([, { hasServed }]) => !hasServed)
     if (this.#known.size > MAX_GATEWAYS) this.#known.delete((strangers[0] ?? [contact.id])[0])
   }

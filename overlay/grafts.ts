@@ -126,7 +126,10 @@ export class Grafts {
       const { peer, progress, isBelow } = source
       const isWanted = this.isNeeded(peer) || source.rescuing
       const isAllowed = isWanted && this.isAllowed(peer)
-      if (isBelow && (isWanted ? source.state === 'eager' && isAllowed && this.isNeeded(peer) : source.state === 'lazy')) {
+      if (
+        isBelow &&
+        (isWanted ? source.state === 'eager' && isAllowed && this.isNeeded(peer) : source.state === 'lazy')
+      ) {
         this.#unsettled.delete(source)
       }
       if (!isAllowed) continue

@@ -10,7 +10,21 @@ import { type ReadonlyVector, Vector } from '#crdt/vector'
 import { ANYWHERE, bucketAt, isPlace, placesOf, type Written } from '#crdt/writers'
 import { cell, cellId } from './cell-shapes.ts'
 import { type Entry, operationOf, type PatchEntry } from './entry.ts'
-import { decode, dot, encode, expect, list, origin, seq, struct, type TypeOf, text, uint, vector, where } from './shape.ts'
+import {
+  decode,
+  dot,
+  encode,
+  expect,
+  list,
+  origin,
+  seq,
+  struct,
+  type TypeOf,
+  text,
+  uint,
+  vector,
+  where,
+} from './shape.ts'
 
 export const stampHistory = list(list(struct({ origin, seq, weight: uint, covers: vector })))
 export const cellDiffs = list(struct({ id: cellId, fresh: cell, standing: list(dot) }))

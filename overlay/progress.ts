@@ -44,7 +44,11 @@ export class Progress {
     if (vector.size <= SMALL_VECTOR) return { kind: 'have', vector, whole: true }
     this.#ranges = Math.ceil(vector.size / ORIGINS_PER_RANGE)
     this.#salt = salt()
-    return { kind: 'digests', salt: this.#salt, digests: new Uint8Array(digest(vector, this.#ranges, this.#salt).buffer) }
+    return {
+      kind: 'digests',
+      salt: this.#salt,
+      digests: new Uint8Array(digest(vector, this.#ranges, this.#salt).buffer),
+    }
   }
 
   /** What we gained since the peer last heard, if anything. */
@@ -85,7 +89,9 @@ export class Progress {
       case 'wantRanges': {
         expect(this.#ranges > 0, 'digests before a request for ranges')
         const wanted = new Set(message.ranges)
-        const dots = this.#view(NOTHING).dots().filter(({ origin }) => wanted.has(hash(origin, this.#salt) % this.#ranges))
+        const dots = this.#view(NOTHING)
+          .dots()
+          .filter(({ origin }) => wanted.has(hash(origin, this.#salt) % this.#ranges))
         return { kind: 'have', vector: Vector.of(dots), whole: true }
       }
     }

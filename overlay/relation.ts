@@ -14,7 +14,9 @@ export function groupOf({ id, scope, sendOnly }: Rank): Scope {
 /** Whether `upper` can be the uplink of `lower`. Its buckets must be more, so that uplinks never form a circle. */
 export function serves(upper: Rank, { scope, sendOnly }: Rank): boolean {
   if (!scope || !upper.scope) return scope !== undefined
-  return upper.gateway === true && upper.scope.length > scope.length && holdsAll(upper.scope, withSendOnly(scope, sendOnly))
+  return (
+    upper.gateway === true && upper.scope.length > scope.length && holdsAll(upper.scope, withSendOnly(scope, sendOnly))
+  )
 }
 
 /** There are no other links, since those between scopes that merely overlap can deadlock. */

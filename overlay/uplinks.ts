@@ -96,7 +96,9 @@ export class Uplinks {
     const wantsFull = (!this.active || this.#isLeavingGateway) && now >= this.#fullAt
     const target =
       (wantsGateway ? this.#gateways.due(now, isDialling) : undefined) ??
-      (wantsFull ? (this.book.sample(MAX_DIALS).find((each) => !isDialling(each)) ?? this.book.dueProbe(now, isDialling)) : undefined)
+      (wantsFull
+        ? (this.book.sample(MAX_DIALS).find((each) => !isDialling(each)) ?? this.book.dueProbe(now, isDialling))
+        : undefined)
     if (!target) return []
     this.#dials.add(targetKey(target))
     this.#dialAt = now + SLOW_DIAL_MS

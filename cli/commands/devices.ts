@@ -17,7 +17,9 @@ export function addDeviceCommands(program: Command): void {
       const call = { method: 'POST', path: '/v1/devices/forget', body: JSON.stringify({ name }), local: true } as const
       const reply = await withNamedNode(flags, ({ caller }) => caller.json<{ forgotten: Device }>(call))
       const { id, name: forgotten } = reply.forgotten
-      await (flags.json ? printJson(reply) : print(`Forgot ${quote(forgotten)} (${id}). It is listed again if it comes back.`))
+      await (flags.json
+        ? printJson(reply)
+        : print(`Forgot ${quote(forgotten)} (${id}). It is listed again if it comes back.`))
     },
   )
 }
@@ -27,7 +29,8 @@ function list(flags: CommonFlags): Promise<void> {
     const reply = await caller.json<DeviceList>({ method: 'GET', path: '/v1/devices', local: true })
     const head = ['NAME', 'ID', 'KIND', 'STATE', 'UNDELIVERED', 'VERSION', 'BUCKETS', 'WARNINGS']
     await (flags.json ? printJson(reply) : print(table([head, ...reply.devices.map(toRow)])))
-    if (status.buckets) warn('This node is a cloudlet, and knows only the nodes around it. A full node has the whole list.')
+    if (status.buckets)
+      warn('This node is a cloudlet, and knows only the nodes around it. A full node has the whole list.')
     if (!reply.complete) warn('Some full nodes did not answer in time. Their devices are shown as offline.')
   })
 }

@@ -76,5 +76,6 @@ async function showTree(flags: CommonFlags): Promise<void> {
   )
   await (flags.json ? printJson(topology) : print(drawTree(topology.nodes)))
   if (!topology.complete) warn('Some nodes did not answer in time, and are left out.')
-  if (topology.omitted) warn(`${topology.omitted} cloudlets of crowded nodes are left out. "coppice devices" lists them.`)
+  if (topology.omitted)
+    warn(`${topology.omitted} cloudlets of crowded nodes are left out. "coppice devices" lists them.`)
 }

@@ -33,8 +33,15 @@ export const SETTINGS = {
   region: { argument: 'name', help: 'nodes that are near each other share a region', fallback: 'default' },
   buckets: { argument: 'a,b', help: 'on a first start, hold only these buckets: be a cloudlet', many: true },
   gateway: { help: 'be the uplink of cloudlets with fewer buckets, also while the WAN is down' },
-  'send-only': { argument: 'a,b', help: 'write to these buckets without receiving them; the node remembers this', many: true },
-  keep: { argument: 'duration', help: 'how long to keep delivered values of send-only buckets (default: 1h, without --keep-size)' },
+  'send-only': {
+    argument: 'a,b',
+    help: 'write to these buckets without receiving them; the node remembers this',
+    many: true,
+  },
+  keep: {
+    argument: 'duration',
+    help: 'how long to keep delivered values of send-only buckets (default: 1h, without --keep-size)',
+  },
   'keep-size': { argument: 'size', help: 'how much of them to keep' },
   'log-retention': {
     argument: 'duration',

@@ -41,7 +41,8 @@ export function brief({ value, error }: Pick<Entry, 'value' | 'error'>): string 
 export function table(rows: ReadonlyArray<readonly string[]>): string {
   const safe = rows.map((row) => row.map(escapeControls))
   const widths: number[] = []
-  for (const row of safe) for (const [column, cell] of row.entries()) widths[column] = Math.max(widths[column] ?? 0, cell.length)
+  for (const row of safe)
+    for (const [column, cell] of row.entries()) widths[column] = Math.max(widths[column] ?? 0, cell.length)
   return safe
     .map((row) =>
       row

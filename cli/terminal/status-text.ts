@@ -12,8 +12,12 @@ export function describeStatus(status: Status): string {
     ['origin', status.origin],
     ['region', `${status.region}, broker ${status.broker}`],
     ['buckets', status.buckets ? status.buckets.join(', ') || 'none' : 'all'],
-    ...(status.sendOnly?.length ? [['send-only', `${status.sendOnly.join(', ')}; ${status.collected.delivered} delivered values dropped`]] : []),
-    ...(status.gateway ? [['gateway', `for ${neighbours.filter(({ relation }) => relation === 'downlink').length} cloudlets`]] : []),
+    ...(status.sendOnly?.length
+      ? [['send-only', `${status.sendOnly.join(', ')}; ${status.collected.delivered} delivered values dropped`]]
+      : []),
+    ...(status.gateway
+      ? [['gateway', `for ${neighbours.filter(({ relation }) => relation === 'downlink').length} cloudlets`]]
+      : []),
     ...(uplink ? [['uplink', describeUplink(uplink)]] : []),
     ...(status.metered ? [['metered', 'all links but those to devices found by --discover']] : []),
     ['api', status.api],

@@ -30,7 +30,9 @@ export const cloudletRoutes: Route[] = [
         }
         const scope = !held
           ? named
-          : toScope(verb === 'add' ? [...held, ...named] : held.filter((bucket) => !named.includes(bucket)), { mayBeEmpty: replica.self.sendOnly !== undefined })
+          : toScope(verb === 'add' ? [...held, ...named] : held.filter((bucket) => !named.includes(bucket)), {
+              mayBeEmpty: replica.self.sendOnly !== undefined,
+            })
         await replica.setScope(scope, query.timeout ?? DEFAULT_TIMEOUT_MS)
         return json({ buckets: replica.self.scope })
       },

@@ -55,7 +55,10 @@ const FROM_STATUS: readonly Definition[] = [
   [
     'devices',
     'Devices on the list, this node among them',
-    (_status, devices) => ({ online: devices.filter(({ online }) => online).length, offline: devices.filter(({ online }) => !online).length }),
+    (_status, devices) => ({
+      online: devices.filter(({ online }) => online).length,
+      offline: devices.filter(({ online }) => !online).length,
+    }),
     'state',
   ],
   [
@@ -63,13 +66,18 @@ const FROM_STATUS: readonly Definition[] = [
     'Devices that need attention, as last heard',
     (_status, devices) => ({
       undelivered: devices.filter(({ undelivered }) => undelivered > 0).length,
-      low_disk: devices.filter(({ warnings }) => warnings.includes('low_disk') || warnings.includes('disk_full')).length,
+      low_disk: devices.filter(({ warnings }) => warnings.includes('low_disk') || warnings.includes('disk_full'))
+        .length,
       outdated: devices.filter(({ outdated }) => outdated).length,
       any_warning: devices.filter(({ warnings }) => warnings.length > 0).length,
     }),
     'by',
   ],
-  ['cloudlets', 'Cloudlets whose uplink this node is', ({ neighbours }) => neighbours.filter(({ relation }) => relation === 'downlink').length],
+  [
+    'cloudlets',
+    'Cloudlets whose uplink this node is',
+    ({ neighbours }) => neighbours.filter(({ relation }) => relation === 'downlink').length,
+  ],
   ['watchers', 'Open watches', ({ watchers }) => watchers],
   [
     'warning',

@@ -115,7 +115,9 @@ export class SessionCall {
 
   /** Says which buckets of the reply hold only what this node has written and still keeps. */
   #noteWindow(keys: readonly string[]): void {
-    const buckets = this.services.replica.self.sendOnly?.filter((bucket) => keys.some((key) => bucketOf(key) === bucket))
+    const buckets = this.services.replica.self.sendOnly?.filter((bucket) =>
+      keys.some((key) => bucketOf(key) === bucket),
+    )
     if (buckets?.length) this.request.headers['Coppice-Window'] = buckets.map(encodeURIComponent).join()
   }
 

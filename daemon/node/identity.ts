@@ -8,11 +8,7 @@ import { Failure } from '../system/failure.ts'
 import type { Config } from './config.ts'
 
 /** Which node of which cluster a start is, given what is stored and what the flags say. */
-export function chooseManifest(
-  directory: DataDirectory,
-  invite: Invite | undefined,
-  config: Config,
-): Manifest {
+export function chooseManifest(directory: DataDirectory, invite: Invite | undefined, config: Config): Manifest {
   const manifest = chooseIdentity(directory, invite, config)
   const held = manifest.laterBuckets ?? manifest.buckets
   const named = [...(manifest.sendOnly ?? []), ...(config.sendOnly ?? [])]
@@ -28,7 +24,8 @@ function faultOfRole(held: Scope, sendOnly: Scope, { gateway, keepMs, keepBytes 
   if (both) {
     return `${quote(both)} cannot be both held and send-only. Leave it out of --buckets, or run "coppice buckets remove" first.`
   }
-  if (gateway && !held) return '--gateway is for a cloudlet: name its buckets with --buckets. A full node serves cloudlets anyway.'
+  if (gateway && !held)
+    return '--gateway is for a cloudlet: name its buckets with --buckets. A full node serves cloudlets anyway.'
   if (gateway && sendOnly) return 'A gateway must hold all that it passes on, so it cannot have --send-only buckets.'
   if (!sendOnly && (keepMs ?? keepBytes) !== undefined) {
     return '--keep and --keep-size are for the buckets of --send-only, and this node has none. All others keep everything.'
@@ -36,7 +33,11 @@ function faultOfRole(held: Scope, sendOnly: Scope, { gateway, keepMs, keepBytes 
   return undefined
 }
 
-function chooseIdentity(directory: DataDirectory, invite: Invite | undefined, { newIdentity, buckets, sendOnly }: Config): Manifest {
+function chooseIdentity(
+  directory: DataDirectory,
+  invite: Invite | undefined,
+  { newIdentity, buckets, sendOnly }: Config,
+): Manifest {
   const stored = directory.manifest
   if (!stored) {
     const manifest = newManifest(invite?.clusterKey, invite?.addresses)

@@ -35,7 +35,8 @@ export class Upkeep {
   #tick(): void {
     this.#saveContacts()
     const { version, count, at } = this.#savedDevices
-    const waitMs = version === this.replica.devices.register.version ? DEVICES_MS.most : DEVICES_MS.least + DEVICES_MS.each * count
+    const waitMs =
+      version === this.replica.devices.register.version ? DEVICES_MS.most : DEVICES_MS.least + DEVICES_MS.each * count
     if (this.env.clock.now() - at >= waitMs) this.#saveDevices()
     this.#checkDisk()
     this.#cancel = this.env.clock.after(UPKEEP_MS, () => this.#tick())

@@ -144,7 +144,9 @@ export class Face {
     return this.#host.replica.mesh.survey.gather()
   }
 
-  get devices(): Pick<Devices, 'list' | 'lastKnown' | 'forget' | 'saved'> & { readonly register: { readonly version: number } } {
+  get devices(): Pick<Devices, 'list' | 'lastKnown' | 'forget' | 'saved'> & {
+    readonly register: { readonly version: number }
+  } {
     return this.#host.replica.mesh.devices
   }
 

@@ -49,5 +49,10 @@ function copiesOfAll(
   timeoutMs: number,
   signal?: AbortSignal,
 ): Promise<number> {
-  return mesh.copies.gather({ dots: store.frontier(), buckets: withSendOnly(self.scope, self.sendOnly) }, wanted, timeoutMs, signal)
+  return mesh.copies.gather(
+    { dots: store.frontier(), buckets: withSendOnly(self.scope, self.sendOnly) },
+    wanted,
+    timeoutMs,
+    signal,
+  )
 }

@@ -74,7 +74,11 @@ export class Host {
     return this.#change(async () => {
       const { scope: held, sendOnly } = this.replica.self
       const sent = sendOnly?.find((bucket) => scope.includes(bucket))
-      if (sent) throw new Refusal('invalid', `This node only sends to ${quote(sent)}, and that cannot change. To hold it, use a new --dir.`)
+      if (sent)
+        throw new Refusal(
+          'invalid',
+          `This node only sends to ${quote(sent)}, and that cannot change. To hold it, use a new --dir.`,
+        )
       if (!holdsAll(held, scope)) await this.#widen(scope, timeoutMs)
       else if (!holdsAll(scope, held)) await this.#narrow(scope, timeoutMs)
     })

@@ -3,13 +3,13 @@ import { Reader } from '#crdt/read'
 import type { Attempt } from '#crdt/receipt'
 import { bucketOf, holds, type Scope } from '#crdt/scope'
 import { isStamped } from '#crdt/stamps'
+import { belongs } from '#crdt/trim'
 import { bytesOf, type Write } from '#crdt/write'
 import type { Contact, Member } from '#overlay/contact'
 import { FAST_RTT_MS } from '#overlay/proximity'
 import type { Sighting } from '#overlay/sighting'
-import { belongs } from '#crdt/trim'
-import { type Keep, Keeper } from './collection/keeper.ts'
 import { Collector, type Retention } from './collection/collector.ts'
+import { type Keep, Keeper } from './collection/keeper.ts'
 import { Committer } from './commit/committer.ts'
 import { type Committed, Writer } from './commit/writer.ts'
 import { Inbox, isShortOfRoom } from './links/inbox.ts'
@@ -100,7 +100,11 @@ export class Replica {
     this.metered = options.meteredTraffic ?? { sentBytes: 0, receivedBytes: 0 }
     this.inbox = new Inbox(env)
     const patchBytes = options.patchBytes ?? Math.min(PATCH.bytes, options.logMaxBytes * PATCH.share)
-    this.mesh = new Mesh(this, this.self, this.warnings, { forkTo: options.forkTo, patchBytes, sightings: options.sightings ?? [] })
+    this.mesh = new Mesh(this, this.self, this.warnings, {
+      forkTo: options.forkTo,
+      patchBytes,
+      sightings: options.sightings ?? [],
+    })
     this.sessions.onWait = (dots, forMs) => this.mesh.vouching.want(dots, forMs)
     this.sessions.hasCloudlets = () => this.mesh.links.below.size > 0
     if (options.hasMetPeers) this.store.noteCompany()
@@ -108,7 +112,9 @@ export class Replica {
       neededLog: () => this.mesh.leases.needed,
       isShared: (cell, dot) =>
         !this.hasPeers ||
-        (this.mesh.isConfirmed(cell, dot) && (scope !== undefined || isStamped(this.store.stamps, dot)) && !this.mesh.leases.awaits(dot)),
+        (this.mesh.isConfirmed(cell, dot) &&
+          (scope !== undefined || isStamped(this.store.stamps, dot)) &&
+          !this.mesh.leases.awaits(dot)),
       mayDelete: (cell) => belongs(scope, cell, null),
       isCaretaker: () => this.mesh.isRoot,
       agreedTimeMs: () => agreedTimeMs(this.env.clock.timeMs(), this.mesh.links, this.hasPeers),
@@ -153,7 +159,11 @@ export class Replica {
     const { scope, sendOnly } = this.self
     const other = scope && keys.find((key) => !holds(scope, bucketOf(key)) && !sendOnly?.includes(bucketOf(key)))
     if (other !== undefined) {
-      throw this.notHeld(keys, `This cloudlet does not hold the bucket ${quote(bucketOf(other))}.`, ', or run "coppice buckets add"')
+      throw this.notHeld(
+        keys,
+        `This cloudlet does not hold the bucket ${quote(bucketOf(other))}.`,
+        ', or run "coppice buckets add"',
+      )
     }
   }
 
@@ -186,7 +196,10 @@ export class Replica {
     const other = sent.find(({ op }) => op !== 'put' && op !== 'incr')
     if (other) {
       const cause = `This node only sends to ${quote(bucketOf(other.key))}, so it can put and incr there, but not ${other.op}.`
-      throw this.notHeld(writes.map(({ key }) => key), cause)
+      throw this.notHeld(
+        writes.map(({ key }) => key),
+        cause,
+      )
     }
     // What a batch has seen in one bucket would replace other devices' values in the other.
     if (sent.length > 0 && sent.length < writes.length) {
@@ -194,7 +207,11 @@ export class Replica {
     }
     // Its writers would be recorded together with those of other buckets.
     const bare = sent.find(({ key }) => !key.includes('/'))
-    if (bare) throw new Refusal('invalid', `A key in a send-only bucket needs a name after the bucket's, as in ${quote(`${bare.key}/1`)}.`)
+    if (bare)
+      throw new Refusal(
+        'invalid',
+        `A key in a send-only bucket needs a name after the bucket's, as in ${quote(`${bare.key}/1`)}.`,
+      )
   }
 
   #committed(draft: Draft | undefined, elapsedMs: number): void {

@@ -66,8 +66,9 @@ describe.skipIf(!(CHROMIUM && NGINX) && !process.env.CI)('behind nginx', () => {
   test.each(['/plain/', '/plain', '/loose', '/two/deep/', '/lan/', '/coppice'])(
     'the dashboard works at %s',
     async (path) => {
-      const page = await open(proxy.url + path)
-      await page.waitForSelector('#keys >> text=in the table', { timeout: 20_000 })
+      const page = await open(`${proxy.url}${path}#keys`)
+      await page.waitForSelector('#key-rows >> text=in the table', { timeout: 20_000 })
+      await page.click('#tabs >> text=Tree')
       await page.waitForSelector('#graph circle', { state: 'attached' })
       expect(await page.evaluate('document.styleSheets[0].cssRules.length')).toBeGreaterThan(0)
     },

@@ -60,7 +60,9 @@ describe('parameters', () => {
     const names = '_ t ts v r cb rand rnd time timestamp nocache cache-bust utm_source number cookies 1734567890 token'
     const query = `${names.replaceAll(' ', '=1&')}&timeout=1s`
     const bodies: Record<string, object> = { '/v1/write': { ops: [], note: '' }, '/v1/read': { keys: [], id: 7 } }
-    for (const { method, path } of routes.filter(({ path }) => !/drain|buckets|rejoin|check|backup/.test(path))) {
+    for (const { method, path } of routes.filter(
+      ({ path }) => !/drain|buckets|rejoin|forget|check|backup/.test(path),
+    )) {
       const url = `${node.api}${path.replace('{key}', 'style.css')}?${query}`
       const response = await fetch(url, { method, body: JSON.stringify(bodies[path]) })
       await response.body?.cancel()

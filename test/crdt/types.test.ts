@@ -67,7 +67,7 @@ class Site {
 
   merge(from: Site) {
     const complete = !this.vector.coversAll(from.floor)
-    mergeCells(this.rows, diffCells(from.rows, { base: this.vector }, complete), {
+    mergeCells(this.rows, diffCells(from.rows, { base: this.vector }, { vector: from.vector, complete }), {
       ours: this.vector,
       theirs: from.vector,
       complete,
@@ -171,11 +171,15 @@ test('a diff between nodes that applied two deletes in opposite orders keeps a t
   away.apply(elsewhere)
   const [first, second] = [a, b].map((site) => site.write([{ op: 'delete', key: 'k' }])!)
   a.apply(second!)
-  mergeCells(b.rows, diffCells(a.rows, { base: Vector.of([first!.operation, second!.operation]) }, true), {
-    ours: b.vector.join(a.vector),
-    theirs: a.vector,
-    complete: true,
-  })
+  mergeCells(
+    b.rows,
+    diffCells(a.rows, { base: Vector.of([first!.operation, second!.operation]) }, { vector: a.vector, complete: true }),
+    {
+      ours: b.vector.join(a.vector),
+      theirs: a.vector,
+      complete: true,
+    },
+  )
   b.floor.join(a.floor)
   away.merge(b)
   expect(away.get('k')).toBeUndefined()

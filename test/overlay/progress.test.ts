@@ -9,7 +9,7 @@ import { Dice } from '../sim/random.ts'
 function open(ends: [Progress, Progress]): number {
   let bytes = 0
   for (const first of [0, 1]) {
-    let next: Message | undefined = ends[first]!.open(7)
+    let next: Message | undefined = ends[first]!.open(() => 7)
     for (let to = 1 - first; next; to = 1 - to) {
       bytes += encode(message, next).length
       next = ends[to]!.receive(next as Parameters<Progress['receive']>[0])

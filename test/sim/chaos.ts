@@ -252,7 +252,8 @@ export class Chaos {
       if (other) checker.report('state', `${first!.name} and ${other.name} differ on ${key}`)
     }
     for (const operation of checker.operations) {
-      const lost = operation.acknowledged && !this.fleet.forfeit.has(operation) && !operation.isIn(this.fleet.full[0]!.applied)
+      const lost =
+        operation.acknowledged && !this.fleet.forfeit.has(operation) && !operation.isIn(this.fleet.full[0]!.applied)
       if (lost) checker.report('lost', `${operation} was acknowledged`)
     }
   }

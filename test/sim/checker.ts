@@ -58,7 +58,8 @@ export class Recorded {
   }
 }
 
-export type Fault = 'order' | 'duplicate' | 'unsynced' | 'state' | 'lost' | 'session' | 'watch' | 'expiry' | 'copies' | 'devices'
+export type Fault =
+  'order' | 'duplicate' | 'unsynced' | 'state' | 'lost' | 'session' | 'watch' | 'expiry' | 'copies' | 'devices'
 
 export class Checker {
   readonly violations: Array<{ fault: Fault; detail: string }> = []
@@ -112,7 +113,9 @@ export class Checker {
 
   /** The operations that `to` has and `from` lacks. */
   between(from: Applied, to: Applied): Recorded[] {
-    return to.flatMap((seq, column) => (seq > (from[column] ?? 0) ? this.#operations[column]!.slice(from[column] ?? 0, seq) : []))
+    return to.flatMap((seq, column) =>
+      seq > (from[column] ?? 0) ? this.#operations[column]!.slice(from[column] ?? 0, seq) : [],
+    )
   }
 
   /** Counts `dot` into `applied` with all of its past, and returns what is new. */
@@ -138,7 +141,8 @@ export class Checker {
     const operation = this.find(dot)
     if (!operation?.durable) this.report('unsynced', `${node} showed ${dot.origin}:${dot.seq} before it was on disk`)
     if (!operation) return []
-    if (operation.isIn(applied) && operation.concerns(scope)) this.report('duplicate', `${node} applied ${operation} twice`)
+    if (operation.isIn(applied) && operation.concerns(scope))
+      this.report('duplicate', `${node} applied ${operation} twice`)
     const gained = this.close(applied, dot)
     const cause = gained.find((each) => each !== operation && each.concerns(scope))
     if (cause) this.report('order', `${node} showed ${operation} before its cause ${cause}`)
@@ -160,7 +164,8 @@ export class Checker {
   claimed(node: string, scope: Scope, applied: Applied, dots: readonly Dot[]): Recorded[] {
     const named = [...applied]
     for (const dot of dots) {
-      if (!this.find(dot)?.durable) this.report('unsynced', `${node} claims ${dot.origin}:${dot.seq}, which was never on disk`)
+      if (!this.find(dot)?.durable)
+        this.report('unsynced', `${node} claims ${dot.origin}:${dot.seq}, which was never on disk`)
       this.count(named, dot)
     }
     const gained = dots.flatMap((dot) => this.close(applied, dot))

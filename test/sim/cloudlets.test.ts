@@ -65,7 +65,7 @@ test.each([
   expect(own! / all!).toBeLessThan(0.15)
 })
 
-test('a batch over several buckets shows its held part at once, and a waiting session does not wait for a lazy gap', async () => {
+test('a batch over several buckets shows its held part at once, and a session waits for one vouch', async () => {
   const world = new World(1, { latencyMs: () => 5 })
   const [full] = await world.grow(2)
   const site = await world.grow(3, { scope: ['a'] })
@@ -142,8 +142,8 @@ test('an invite from any node lets a node of any scope find its group and an upl
     expect(others.every((scope) => !scope || !status.buckets || String(scope) === String(status.buckets))).toBe(true)
   }
   await world.run(3000)
-  expect(new Set(world.up.map(({ status }) => status.broker)).size).toBe(1)
-  expect(world.up.find(({ status }) => status.id === status.broker)!.status.buckets).toBeNull()
+  const brokers = world.up.filter(({ status }) => status.id === status.broker)
+  expect(brokers.map(({ status }) => String(status.buckets)).sort()).toEqual(['a', 'a,b', 'b', 'null'])
 })
 
 describe('changing buckets', () => {
@@ -153,12 +153,14 @@ describe('changing buckets', () => {
     await world.run(5000)
     const { self, mesh } = nodes[0]!.replica
     for (const scope of [['a'], ['a', 'b']]) {
-      mesh.neighbourhood.introduced(undefined, [{ ...self, id: 'f'.repeat(16), scope }])
+      mesh.neighbourhood.introductions.heard(undefined, [{ ...self, id: 'f'.repeat(16), scope }])
     }
     await world.run(1000)
     const learn = vi.spyOn(Directory.prototype, 'learn')
     await world.run(1000)
-    expect(nodes.map(({ replica }) => replica.mesh.neighbourhood.directory.latest(9).length)).toEqual([1, 1, 1])
+    expect(nodes.map(({ replica }) => replica.mesh.neighbourhood.introductions.directory.latest(9).length)).toEqual([
+      1, 1, 1,
+    ])
     expect(learn.mock.calls.length).toBe(0)
   })
 
@@ -169,7 +171,7 @@ describe('changing buckets', () => {
     for (const scope of [['a', 'b'], ['a']]) {
       await world.finish(cloudlet!.host.setScope(scope, 10_000))
       await world.run(5000)
-      const known = nodes.map(({ replica }) => replica.mesh.neighbourhood.directory.latest(1)[0]?.scope)
+      const known = nodes.map(({ replica }) => replica.mesh.neighbourhood.introductions.directory.latest(1)[0]?.scope)
       expect(known).toEqual(nodes.map(() => scope))
     }
   })

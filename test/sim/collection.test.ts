@@ -3,11 +3,12 @@ import { Vector } from '#crdt/vector'
 import { FIRST_CHECKPOINT } from '#daemon/replica/formats/checkpoint'
 import { KEPT } from '#daemon/replica/links/inbox'
 import { long } from '../length.ts'
+import { cellsOf } from '../rows.ts'
 import type { SimNode } from './node.ts'
 import { World } from './world.ts'
 
 const SHORT = { replica: { logRetentionMs: 1000, tombstoneRetentionMs: 1000 } }
-const storedRows = (node: SimNode) => [...node.replica.store.scan('')].length
+const storedRows = (node: SimNode) => cellsOf(node.replica.store).length
 const incr = (node: SimNode, by: bigint) => node.write({ op: 'incr', key: 'n', by })
 
 async function fill(world: World, node: SimNode, count: number, value = 'x'.repeat(100)) {

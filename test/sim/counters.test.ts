@@ -1,6 +1,7 @@
 import { expect, test, vi } from 'vitest'
 import { Layer } from '#crdt/layer'
 import { long } from '../length.ts'
+import { cellsOf } from '../rows.ts'
 import type { SimNode } from './node.ts'
 import { Roamer } from './roamer.ts'
 import { World } from './world.ts'
@@ -8,7 +9,7 @@ import { World } from './world.ts'
 const WINDOW_MS = 60_000
 const OPTIONS = { replica: { retryWindowMs: WINDOW_MS } }
 const DELETE = { op: 'delete', key: 'n' } as const
-const rows = (node: SimNode) => [...node.replica.store.scan('')].length
+const rows = (node: SimNode) => cellsOf(node.replica.store).length
 const takeBacks = (node: SimNode) => [...node.replica.store.scan('fn\x01c')].filter(([id]) => id.includes('.'))
 const totals = (world: World) => world.up.map((node) => node.get('n')?.value)
 const attempt = (node: SimNode, key = 'key', by = 100n) =>

@@ -17,6 +17,8 @@ import type { Process } from './scheduler.ts'
 
 const PAGE = 512
 
+type Timer = Pick<Process, 'after'>
+
 /** Told what reaches the log, which is how the checker learns of operations. */
 export interface DiskListener {
   appending(entries: readonly Entry[]): void
@@ -39,6 +41,8 @@ export class Disk {
   parcels = new Set<{ label: Uint8Array; chunks: Uint8Array[] }>()
   isFull = false
   syncMs = 0.2
+  /** How many writes have waited for the disk. */
+  syncs = 0
   /** What has been written but not synced. A power cut may or may not keep each. */
   readonly unsynced = new Set<() => void>()
 
@@ -78,12 +82,13 @@ export class Disk {
     for (const { chunks } of this.parcels) if (dice.chance(0.3)) chunks.length = dice.below(chunks.length + 1)
   }
 
-  open(process: Process, listener?: DiskListener): Storage {
+  open(process: Timer, listener?: DiskListener): Storage {
     return { log: this.#log(process, listener), cells: this.#cells(process, listener) }
   }
 
-  #write(process: Process, syncs: number, apply: () => void): Promise<void> {
+  #write(process: Timer, syncs: number, apply: () => void): Promise<void> {
     if (this.isFull) return Promise.reject(new Refusal('disk_full', 'The disk is full.'))
+    if (syncs > 0) this.syncs++
     this.unsynced.add(apply)
     return new Promise((resolve) =>
       process.after(this.syncMs * syncs, () => {
@@ -94,7 +99,7 @@ export class Disk {
     )
   }
 
-  #log(process: Process, listener: DiskListener | undefined): LogStorage {
+  #log(process: Timer, listener: DiskListener | undefined): LogStorage {
     return {
       list: () => [...this.segments.keys()].sort((a, b) => a - b),
       append: (base, entries) => {
@@ -126,7 +131,7 @@ export class Disk {
     this.checkpoint = decode(checkpoint, encode(checkpoint, next))
   }
 
-  #cells(process: Process, listener: DiskListener | undefined): CellStorage {
+  #cells(process: Timer, listener: DiskListener | undefined): CellStorage {
     /** What readers see while a merge is not yet revealed. */
     let pinned: Disk | undefined
     const visible = () => pinned ?? this

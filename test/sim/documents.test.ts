@@ -5,6 +5,7 @@ import { automerge, unloadAutomerge } from '#daemon/documents/automerge'
 import { measure, parseChange, stepsOf } from '#daemon/documents/change'
 import { parseJson } from '#daemon/text/json'
 import { long } from '../length.ts'
+import { cellsOf } from '../rows.ts'
 import type { SimNode } from './node.ts'
 import { World } from './world.ts'
 
@@ -221,7 +222,7 @@ test('an edit of a document that was deleted meanwhile is deleted too, and stays
 
   await write(a, { op: 'delete', key: 'a/d' })
   await world.run(10_000)
-  expect([...a.replica.store.scan('')]).toEqual([])
+  expect(cellsOf(a.replica.store)).toEqual([])
 })
 
 test.each([

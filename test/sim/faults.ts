@@ -66,7 +66,12 @@ export class Faults {
     ]
     if (fleet.shape === 'sites') {
       const cutWan = () => world.partition(fleet.full)
-      faults.push(cutWan, cutWan, () => fleet.join(), () => fleet.introduce(node, dice.pick(fleet.nodes)))
+      faults.push(
+        cutWan,
+        cutWan,
+        () => fleet.join(),
+        () => fleet.introduce(node, dice.pick(fleet.nodes)),
+      )
     }
     if (fleet.isOnCellular) faults.push(() => fleet.introduce(node, dice.pick(fleet.nodes)))
     if (this.disksFail) {

@@ -4,7 +4,7 @@ import { Refusal } from '#crdt/errors'
 import { formatToken, parseToken } from '#crdt/token'
 import { NOTHING, Vector } from '#crdt/vector'
 import { formatInvite, parseInvite } from '#daemon/network/invite'
-import { diffBlocks, toPatch } from '#daemon/replica/formats/diff-format'
+import { makeDiff, toPatch } from '#daemon/replica/formats/diff-format'
 import { formatWatchId, parseWatchId } from '#daemon/replica/watch/id'
 import { Failure } from '#daemon/system/failure'
 import { message } from '#overlay/messages'
@@ -152,7 +152,10 @@ test('a mutated patch is applied or called malformed, and stops neither the node
   const writer = new World(2).add()
   for (let i = 0; i < 20; i++) await writer.world.finish(writer.write(...randomWrites(dice, ['a', 'b']).slice(0, 1)))
   await writer.world.finish(writer.replica.committer.checkpointer.save())
-  const patch = toPatch(diffBlocks(writer.disk.rows, writer.disk.checkpoint, { base: NOTHING }), undefined)!
+  const patch = toPatch(
+    makeDiff(writer.disk.rows, writer.disk.checkpoint, { base: NOTHING, byBucket: true }).blocks,
+    undefined,
+  )!
   const outcomes = new Set<string>()
   // The checker knows nothing of these operations.
   for (const { replica } of [node!, cloudlet!]) replica.observers.clear()

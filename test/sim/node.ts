@@ -278,7 +278,12 @@ export class SimNode implements Machine {
         this.#staged.delete(entry.seq)
         // Where a device only sends, it replaces its own values and no others.
         const own = writes.some(({ key }) => this.sends(key)) ? [...this.disk.sent, ...this.#unsynced] : undefined
-        const operation = checker.made(entry, timeMs, past, own ? writes.map((write) => ({ ...write, replacesOnly: own })) : writes)
+        const operation = checker.made(
+          entry,
+          timeMs,
+          past,
+          own ? writes.map((write) => ({ ...write, replacesOnly: own })) : writes,
+        )
         operation.buckets = buckets
         if (own) this.#unsynced.push(operation)
         checker.meetings.made(operation, this.world.scheduler.now)

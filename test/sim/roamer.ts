@@ -105,8 +105,8 @@ export class Roamer {
         const learn = await serve()
         if (late) return
         learn()
-        // An attach keeps the token as it is, and a node whose disk was full may have given a long one.
-        if (this.token !== carried && this.token.length > TOKEN_DOTS && !node.disk.isFull) {
+        // An attach keeps the token as it is, and a node that is full or stopping may have given a long one.
+        if (this.token !== carried && this.token.length > TOKEN_DOTS && !node.disk.isFull && !replica.closedBecause) {
           this.world.checker.report('session', 'a token is too long')
         }
         this.served++

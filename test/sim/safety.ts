@@ -22,7 +22,9 @@ export async function waitAndCheck(node: SimNode): Promise<void> {
   const had = [...node.applied]
   const { copies, wanted } = await waitUntilSafe(replica, undefined, TIMEOUT_MS)
   if (hasMetPeers && wanted < 2) node.world.checker.report('copies', `${node.name} takes one copy for enough`)
-  checkCopies(node, copies, withSendOnly(replica.self.scope, replica.self.sendOnly), (applied) => had.every((seq, column) => (applied[column] ?? 0) >= seq))
+  checkCopies(node, copies, withSendOnly(replica.self.scope, replica.self.sendOnly), (applied) =>
+    had.every((seq, column) => (applied[column] ?? 0) >= seq),
+  )
 }
 
 /** Disks may have failed since they were counted, so any node that has ever had it will do. */

@@ -4,6 +4,7 @@ import { Vector } from '#crdt/vector'
 import { drain, waitUntilSafe } from '#daemon/replica/handover'
 import { Sessions } from '#daemon/replica/sessions/sessions'
 import { long, seeds } from '../length.ts'
+import { cellsOf } from '../rows.ts'
 import { Chaos } from './chaos.ts'
 import { measureMigrations } from './migration.ts'
 import type { SimNode } from './node.ts'
@@ -202,7 +203,7 @@ test('after the retry window, receipts and attempts are gone and the total stays
   const nodes = await world.grow(3)
   for (let i = 0; i < 30; i++) await world.finish(new Roamer(world).write(nodes[i % 3]!, INCREMENT, `key-${i}`))
   await world.run(10_000)
-  const rows = (node: SimNode) => [...node.replica.store.scan('')].length
+  const rows = (node: SimNode) => cellsOf(node.replica.store).length
   expect(nodes.map((node) => [rows(node), node.get('n')?.value])).toEqual(nodes.map(() => [4, 150n]))
 
   await world.finish(nodes[0]!.write({ op: 'delete', key: 'n' }))

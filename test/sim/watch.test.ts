@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { long, seeds } from '../length.ts'
+import { cellsOf } from '../rows.ts'
 import { Chaos } from './chaos.ts'
 import { Mirror } from './mirror.ts'
 import type { SimNode } from './node.ts'
@@ -163,7 +164,7 @@ describe('expiry', () => {
     expect([nodes.map((node) => node.get('k')), told(present)]).toEqual([[undefined, undefined, undefined], ['-k']])
     expect(await watch(world, away, nodes[2]!)).toEqual(['-k', 'ready'])
     await world.run(8000)
-    expect(nodes.map((node) => [...node.replica.store.scan('')])).toEqual([[], [], []])
+    expect(nodes.map((node) => cellsOf(node.replica.store))).toEqual([[], [], []])
   })
 
   test.each([0, 1, 2])(

@@ -139,7 +139,8 @@ export class World {
    */
   isOneTree(nodes = this.up): boolean {
     const scopeOf = (node: SimNode) => String(groupOf(node.replica.self))
-    const mayKeepApart = ({ options, replica }: SimNode) => options.metered || nodes.some((other) => other.options.gateway && serves(other.replica.self, replica.self))
+    const mayKeepApart = ({ options, replica }: SimNode) =>
+      options.metered || nodes.some((other) => other.options.gateway && serves(other.replica.self, replica.self))
     const groups = [...new Set(nodes.map(scopeOf))]
       .map((scope) => nodes.filter((node) => scopeOf(node) === scope))
       .flatMap((group) =>
@@ -188,8 +189,11 @@ export class World {
   /** Whether each of `nodes` has all that concerns it of what any has applied. */
   isConverged(nodes = this.up): boolean {
     const all: Applied = []
-    for (const { applied } of nodes) for (const [column, seq] of applied.entries()) all[column] = Math.max(all[column] ?? 0, seq)
-    return nodes.every(({ applied, replica }) => !this.checker.between(applied, all).some((each) => each.concerns(replica.self.scope)))
+    for (const { applied } of nodes)
+      for (const [column, seq] of applied.entries()) all[column] = Math.max(all[column] ?? 0, seq)
+    return nodes.every(
+      ({ applied, replica }) => !this.checker.between(applied, all).some((each) => each.concerns(replica.self.scope)),
+    )
   }
 
   /** Waits for one tree and one state, then throws if the checker has found anything. */

@@ -109,7 +109,9 @@ export class Caretaker {
   /** The mark on disk says nothing of a row that has changed since. */
   #find(ids: readonly CellId[], isDue: (id: CellId, cell: Cell) => boolean): Promise<CellId[]> {
     const { store, committer } = this.parts
-    return committer.between(() => ids.filter((id) => this.company.mayDelete(id) && !store.isUnsaved(id) && isDue(id, store.get(id).cell)))
+    return committer.between(() =>
+      ids.filter((id) => this.company.mayDelete(id) && !store.isUnsaved(id) && isDue(id, store.get(id).cell)),
+    )
   }
 
   async #remove(ids: readonly CellId[], isDue: (id: CellId, cell: Cell) => boolean): Promise<void> {

@@ -117,7 +117,8 @@ export class Keeper {
   async #eachRow(visit: (id: CellId, row: Row) => void): Promise<void> {
     const { store, committer, writer } = this.parts
     // A new tally of the running origin would void the total of its old one.
-    const mayGo = (id: CellId): boolean => !isFleeting(id) && !(kindOf(id) === FIELD.tally && nameOf(id) === writer.origin)
+    const mayGo = (id: CellId): boolean =>
+      !isFleeting(id) && !(kindOf(id) === FIELD.tally && nameOf(id) === writer.origin)
     const rows = cellsIn(store, this.sendOnly)[Symbol.iterator]()
     for (let isDone = false; !isDone; ) {
       if (store.pressure >= 1 && !committer.checkpointer.refusal) await committer.checkpointer.saveIfPossible()

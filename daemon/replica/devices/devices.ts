@@ -75,7 +75,8 @@ export class Devices {
   lastKnown(): Device[] {
     const isDistant = ({ witness, isLinked, turn }: Sighting): boolean =>
       isLinked && turn > 0 && witness !== this.self.peer && !this.links.has(witness) && !this.#census.gone.has(witness)
-    if (!this.self.scope && this.clock.now() - this.#census.at > COUNT_MS && this.register.all.some(isDistant)) void this.#takeCensus()
+    if (!this.self.scope && this.clock.now() - this.#census.at > COUNT_MS && this.register.all.some(isDistant))
+      void this.#takeCensus()
     return this.#devices()
   }
 
@@ -93,19 +94,37 @@ export class Devices {
 
   /** Drops a device that is offline, by name or id. It is listed again if it comes back. */
   async forget(name: string): Promise<Device> {
-    if (this.self.scope) throw new Refusal('invalid', 'This is a cloudlet. The list of devices is kept by the full nodes; use one of those.')
+    if (this.self.scope)
+      throw new Refusal(
+        'invalid',
+        'This is a cloudlet. The list of devices is kept by the full nodes; use one of those.',
+      )
     const { devices } = await this.list()
     const named = devices.filter((each) => each.id === name || each.name === name)
     const offline = named.filter(({ online }) => !online)
     const [device] = offline
-    if (named.length === 0) throw new Refusal('not_found', `There is no device ${quote(name)}. "coppice devices" lists them.`)
-    if (!device) throw new Refusal('invalid', `${quote(name)} is online, and would be listed again at once. Stop it first.`)
+    if (named.length === 0)
+      throw new Refusal('not_found', `There is no device ${quote(name)}. "coppice devices" lists them.`)
+    if (!device)
+      throw new Refusal('invalid', `${quote(name)} is online, and would be listed again at once. Stop it first.`)
     if (offline.length > 1) {
-      const ids = offline.slice(0, 8).map(({ id }) => id).join(', ')
-      throw new Refusal('invalid', `${offline.length} offline devices are called ${quote(name)}. Name one by its id: ${ids}.`)
+      const ids = offline
+        .slice(0, 8)
+        .map(({ id }) => id)
+        .join(', ')
+      throw new Refusal(
+        'invalid',
+        `${offline.length} offline devices are called ${quote(name)}. Name one by its id: ${ids}.`,
+      )
     }
     const sighting = this.register.get(device.id) as Sighting
-    this.register.testify({ ...sighting, scope: sighting.scope && [], sendOnly: undefined, isLinked: false, isForgotten: true })
+    this.register.testify({
+      ...sighting,
+      scope: sighting.scope && [],
+      sendOnly: undefined,
+      isLinked: false,
+      isForgotten: true,
+    })
     return device
   }
 
@@ -136,21 +155,23 @@ export class Devices {
       .map((each) => ({ ...(this.witness.direct(each.id) ?? each), online: this.#isOnline(each) }))
     const versions = new Set([own, ...others].flatMap(({ version }) => version ?? []))
     const latest = [...versions].sort((a, b) => compareText(padded(a), padded(b))).at(-1)
-    return [own, ...others].map(({ id, name, region, scope, sendOnly = [], gateway, version, online, seenMs, via, undelivered, warnings }) => ({
-      id,
-      name,
-      region,
-      role: !scope ? 'full' : gateway ? 'gateway' : 'cloudlet',
-      buckets: scope ?? null,
-      sendOnly,
-      version: version ?? FIRST_VERSION,
-      outdated: version !== latest,
-      online,
-      lastSeen: new Date(online ? timeMs : Math.max(0, Math.min(seenMs, timeMs))).toISOString(),
-      via: via ?? null,
-      undelivered,
-      warnings,
-    }))
+    return [own, ...others].map(
+      ({ id, name, region, scope, sendOnly = [], gateway, version, online, seenMs, via, undelivered, warnings }) => ({
+        id,
+        name,
+        region,
+        role: !scope ? 'full' : gateway ? 'gateway' : 'cloudlet',
+        buckets: scope ?? null,
+        sendOnly,
+        version: version ?? FIRST_VERSION,
+        outdated: version !== latest,
+        online,
+        lastSeen: new Date(online ? timeMs : Math.max(0, Math.min(seenMs, timeMs))).toISOString(),
+        via: via ?? null,
+        undelivered,
+        warnings,
+      }),
+    )
   }
 }
 

@@ -43,8 +43,14 @@ export class SelfReport {
     if (!link?.isCurrent) return
     const condition = this.condition(settled)
     // An uplink takes a new link for a sign that all is well. A member of our group must be told to be our witness.
-    const told = this.#told?.link === link ? this.#told.condition : link.relation === 'uplink' ? { undelivered: 0, warnings: [] } : undefined
-    if (told && isAbout(told.undelivered, condition.undelivered) && told.warnings.join() === condition.warnings.join()) return
+    const told =
+      this.#told?.link === link
+        ? this.#told.condition
+        : link.relation === 'uplink'
+          ? { undelivered: 0, warnings: [] }
+          : undefined
+    if (told && isAbout(told.undelivered, condition.undelivered) && told.warnings.join() === condition.warnings.join())
+      return
     this.#told = { link, condition }
     link.send({ kind: 'condition', ...condition })
   }

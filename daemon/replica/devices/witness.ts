@@ -11,7 +11,11 @@ const PER_MESSAGE = 256
 
 const FINE: Condition = { undelivered: 0, warnings: [] }
 
-export function describe({ id, name, region, scope, sendOnly, gateway, version }: Member, condition: Condition, seenMs: number): Testimony {
+export function describe(
+  { id, name, region, scope, sendOnly, gateway, version }: Member,
+  condition: Condition,
+  seenMs: number,
+): Testimony {
   const { undelivered, warnings } = condition
   return { id, name, region, scope, sendOnly, gateway, version, undelivered, warnings, isLinked: true, seenMs }
 }
@@ -61,7 +65,11 @@ export class Witness {
     if (relation === 'downlink') this.#seeLink(link, FINE)
     else this.register.note(describe(member, FINE, this.clock.timeMs()), member.peer)
     if (!isCurrent || relation === 'downlink') return
-    if (relation === 'uplink') send(link, this.register.all.filter(({ turn }) => turn > 0).map((each) => this.#asSeen(each)))
+    if (relation === 'uplink')
+      send(
+        link,
+        this.register.all.filter(({ turn }) => turn > 0).map((each) => this.#asSeen(each)),
+      )
     const sums = this.self.scope ? [] : this.register.sums()
     if (sums.length > 0) this.#sendSums(link, sums)
   }
@@ -81,7 +89,10 @@ export class Witness {
     const news = this.register.takeNews()
     for (const link of news.length > 0 ? this.links.near : []) {
       if (!link.isCurrent || (this.self.scope && link.relation === 'peer')) continue
-      send(link, news.flatMap(({ sighting, from }) => (from === link ? [] : sighting)))
+      send(
+        link,
+        news.flatMap(({ sighting, from }) => (from === link ? [] : sighting)),
+      )
     }
   }
 
@@ -112,7 +123,11 @@ export class Witness {
     const wasSeen = this.#byDevice.get(id)?.delete(link) === true
     const [other, old] = [this.direct(id), this.register.get(id)]
     if (!other) this.#byDevice.delete(id)
-    const isLatest = !old || (wasSeen ? old.witness === this.self.peer : !old.isLinked && !old.isForgotten && old.seenMs + NEWS_MS < last.seenMs)
+    const isLatest =
+      !old ||
+      (wasSeen
+        ? old.witness === this.self.peer
+        : !old.isLinked && !old.isForgotten && old.seenMs + NEWS_MS < last.seenMs)
     if (isLatest) this.register.testify(other ?? last)
   }
 
@@ -120,7 +135,8 @@ export class Witness {
   #hear(link: Link, sighting: Sighting): void {
     this.register.merge(sighting, link)
     const direct = this.direct(sighting.id)
-    if (direct && !this.register.get(sighting.id)?.isLinked) this.register.testify({ ...direct, seenMs: this.clock.timeMs() })
+    if (direct && !this.register.get(sighting.id)?.isLinked)
+      this.register.testify({ ...direct, seenMs: this.clock.timeMs() })
   }
 
   /** What an earlier run of ours saw is over. */

@@ -8,13 +8,31 @@ import { payloadBytes } from '#overlay/cell-shapes'
 import { scope } from '#overlay/contact'
 import type { PatchEntry } from '#overlay/entry'
 import { cellDiffs, checkCells, patchEntry, stampHistory, written } from '#overlay/patch'
-import { bool, decode, encode, expect, Nicknames, optional, type Shape, struct, type TypeOf, union, vector } from '#overlay/shape'
+import {
+  bool,
+  decode,
+  encode,
+  expect,
+  Nicknames,
+  optional,
+  type Shape,
+  struct,
+  type TypeOf,
+  union,
+  vector,
+} from '#overlay/shape'
 import { type Checkpoint, jumpedTo, unplacedIn } from './checkpoint.ts'
 
 const BLOCK_BYTES = 64 * 1024
 const DOT_BYTES = 16
 
-export const want: Shape<Want> = struct({ base: vector, scope, forkFrom: scope, sendOnly: scope, byBucket: optional(bool) })
+export const want: Shape<Want> = struct({
+  base: vector,
+  scope,
+  forkFrom: scope,
+  sendOnly: scope,
+  byBucket: optional(bool),
+})
 
 /** A diff is a `head`, any number of `cells` in order of id, any of `written`, and an `end`. A backup is a diff from nothing. */
 const block = union({
@@ -43,7 +61,11 @@ export const diffSummary = struct({ vector, inherited: vector })
 export type DiffSummary = TypeOf<typeof diffSummary>
 
 /** Its blocks are made as they are asked for. */
-export function makeDiff(rows: DiffSource, from: Checkpoint, asked: Want): DiffSummary & { blocks: Iterable<Uint8Array> } {
+export function makeDiff(
+  rows: DiffSource,
+  from: Checkpoint,
+  asked: Want,
+): DiffSummary & { blocks: Iterable<Uint8Array> } {
   const writers = new Writers(rows, from.vector, unplacedIn(from))
   const head = headOf(writers, from, asked)
   const { base, scope: spoken, sendOnly, forkFrom, byBucket } = head.want

@@ -107,7 +107,10 @@ export class Intake {
     if (entry.kind === 'patch') {
       const patch = patchOf(entry)
       const cells = [...checkCells(patch.cells, patch.needs.clone().join(entry.covers), scope)]
-      expect(patch.written.every(({ dots }) => entry.covers.coversAll(dots)), 'writers that the patch covers')
+      expect(
+        patch.written.every(({ dots }) => entry.covers.coversAll(dots)),
+        'writers that the patch covers',
+      )
       return { entry, patch: { ...patch, cells } }
     }
     expect(mayInherit || !isInherited(entry), 'whole operations')

@@ -31,12 +31,19 @@ export class Introductions {
 
   /** The contacts to keep across a restart, the most useful first. */
   saved(): Contact[] {
-    const below = [...this.links.below].filter(({ member }) => !member.sendOnly && !isGuest(member)).slice(0, COUNT.most)
+    const below = [...this.links.below]
+      .filter(({ member }) => !member.sendOnly && !isGuest(member))
+      .slice(0, COUNT.most)
     // A full node that only dials out is kept too: others wait for it before they act as if they were alone.
     const linked = [...this.links.near, ...below]
       .map(({ member }) => toContact(member))
       .filter(({ addresses, scope }) => addresses.length > 0 || !scope)
-    const known = [...linked, ...this.membership.book.saved(), ...(this.uplinks?.saved() ?? []), ...this.directory.latest(COUNT.most)]
+    const known = [
+      ...linked,
+      ...this.membership.book.saved(),
+      ...(this.uplinks?.saved() ?? []),
+      ...this.directory.latest(COUNT.most),
+    ]
     return known.filter(({ id }, index) => known.findIndex((other) => other.id === id) === index)
   }
 
@@ -108,7 +115,9 @@ export class Introductions {
   }
 
   #ofScope(scope: Scope): Contact[] {
-    return isSameScope(scope, this.self.scope) ? this.membership.introductions() : this.directory.ofScope(scope, COUNT.ofAKind)
+    return isSameScope(scope, this.self.scope)
+      ? this.membership.introductions()
+      : this.directory.ofScope(scope, COUNT.ofAKind)
   }
 
   /** Cloudlets know who else could be their uplink, so that they have somewhere to go when we die. */

@@ -73,7 +73,13 @@ export class Neighbourhood {
       isCalling: (target: Target) => this.uplinks?.isCalling(target) === true,
       isBusy: (peer: PeerId) => this.isBusy(this.links.get(peer)),
     }
-    this.membership = new Membership(self.sendOnly ? { ...self, scope: groupOf(self) } : self, view, random, isLinked, this.site)
+    this.membership = new Membership(
+      self.sendOnly ? { ...self, scope: groupOf(self) } : self,
+      view,
+      random,
+      isLinked,
+      this.site,
+    )
     this.uplinks = self.scope && new Uplinks({ ...self, scope: forkTo ?? self.scope }, this.site, random, isLinked)
     this.introductions = new Introductions(self, context.env.clock, this.links, this.membership, this.uplinks)
     this.handshakes = new Handshakes(context.env, context.traffic)

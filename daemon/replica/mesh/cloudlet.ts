@@ -134,7 +134,8 @@ export class Cloudlet {
     const stuck = this.#blocked?.dots.filter((dot) => has && !has.covers(dot)) ?? []
     if (this.#blocked && this.#blocked.at === uplink && uplink && stuck.length > 0) {
       const waitedMs = now - this.#blocked.since
-      if (this.carries || waitedMs >= LAZY_MS) this.vouching.ask(uplink, this.store.inherited.beyond(uplink.progress.confirmed), now)
+      if (this.carries || waitedMs >= LAZY_MS)
+        this.vouching.ask(uplink, this.store.inherited.beyond(uplink.progress.confirmed), now)
       this.#blockedBy = waitedMs >= BLOCKED_MS + uplink.liveness.slackMs ? stuck : []
       return
     }

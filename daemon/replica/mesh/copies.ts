@@ -139,7 +139,10 @@ export class Copies {
     const [bucket] = buckets ?? []
     const below = bucket === undefined ? [] : [...this.links.holding(bucket)]
     const holders = below.filter(({ member }) => holdsAll(member.scope, buckets))
-    return [...this.links.near, ...holders.sort((a, b) => Number(a.isMetered) - Number(b.isMetered)).slice(0, 4 * MAX_COPIES)]
+    return [
+      ...this.links.near,
+      ...holders.sort((a, b) => Number(a.isMetered) - Number(b.isMetered)).slice(0, 4 * MAX_COPIES),
+    ]
   }
 
   /** At first it spares the metered links, if there are `enough` others. */

@@ -50,7 +50,10 @@ export class DiffSender {
     },
     fork: (link, { scope, inherited }) => {
       expect(link.relation === 'downlink' && scope && link.progress.known, 'a fork from a cloudlet')
-      expect(!holdsAll(scope, this.context.store.scope) && holdsAll(this.context.store.scope, scope), 'a fork of fewer buckets than ours')
+      expect(
+        !holdsAll(scope, this.context.store.scope) && holdsAll(this.context.store.scope, scope),
+        'a fork of fewer buckets than ours',
+      )
       void this.#prepareFork(
         link,
         { base: link.progress.confirmed.clone(), scope, forkFrom: link.member.scope },
@@ -142,7 +145,11 @@ export class DiffSender {
     try {
       // Such a peer may need a diff in place of a patch that no checkpoint has saved yet.
       if (!link.isCurrent) await committer.checkpointer.save()
-      const spool = await env.storage.cells.spool({ ...want, sendOnly: this.sendOnly, byBucket: link.isCurrent || undefined })
+      const spool = await env.storage.cells.spool({
+        ...want,
+        sendOnly: this.sendOnly,
+        byBucket: link.isCurrent || undefined,
+      })
       return this.outbox.add(link, want, spool)
     } finally {
       this.#making--

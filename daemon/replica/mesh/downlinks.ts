@@ -66,7 +66,8 @@ export class Downlinks {
     const { sendOnly } = this.self
     if (sendOnly) link.send({ kind: 'lineage', dots: this.store.writers.at(sendOnly.map(placeOfBucket)) })
     if (link.relation !== 'downlink') return
-    link.onPump = () => void (link.feed.isAwake && link.channel.isOpen ? this.#awake.add(link) : this.#awake.delete(link))
+    link.onPump = () =>
+      void (link.feed.isAwake && link.channel.isOpen ? this.#awake.add(link) : this.#awake.delete(link))
   }
 
   closed(link: Link): void {
@@ -86,7 +87,8 @@ export class Downlinks {
     }
     for (const link of draft ? [] : this.links.below) wake(link, (share) => share.reload())
     for (const operation of draft?.operations ?? []) {
-      for (const link of this.#holdingAny(bucketsWrittenBy(operation))) wake(link, ({ writers }) => writers.add(operation))
+      for (const link of this.#holdingAny(bucketsWrittenBy(operation)))
+        wake(link, ({ writers }) => writers.add(operation))
     }
     for (const patch of draft?.patches ?? []) {
       for (const link of new Set(this.#holdingAny(bucketsPatchedBy(patch)))) {

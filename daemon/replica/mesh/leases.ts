@@ -38,7 +38,8 @@ export class Leases {
     const leases = [...this.#leases.values()]
     const { log, scope, delivered, inherited } = this.store
     let position = Number.POSITIVE_INFINITY
-    for (const { has, share } of leases) position = Math.min(position, share ? log.seekAny(share.lacking(has)) : log.seek(has))
+    for (const { has, share } of leases)
+      position = Math.min(position, share ? log.seekAny(share.lacking(has)) : log.seek(has))
     for (const { feed } of this.links) position = Math.min(position, feed.position ?? position)
     // Two cloudlets that have each other's writes from a lost gateway can only deliver their own by the log.
     if (scope) position = Math.min(position, log.seek(delivered.clone().join(inherited)))
@@ -51,7 +52,14 @@ export class Leases {
   }
 
   grant(transfer: object, link: Link, has: ReadonlyVector, bytes: number, now: number): void {
-    this.#leases.set(transfer, { node: link.member.id, share: shareOf(link), has: has.clone(), bytes, goal: undefined, until: now + KEPT.ms })
+    this.#leases.set(transfer, {
+      node: link.member.id,
+      share: shareOf(link),
+      has: has.clone(),
+      bytes,
+      goal: undefined,
+      until: now + KEPT.ms,
+    })
   }
 
   renew(transfer: object, now: number): void {

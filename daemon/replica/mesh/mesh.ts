@@ -1,15 +1,14 @@
 import { type CellId, keyOf } from '#crdt/cell-id'
 import type { Dot } from '#crdt/dot'
-import type { ReadonlyVector } from '#crdt/vector'
-import type { Draft } from '../state/draft.ts'
 import type { Refusal } from '#crdt/errors'
 import { bucketOf, holds, holdsAll, type Scope } from '#crdt/scope'
+import type { ReadonlyVector } from '#crdt/vector'
 import type { Contact, Member } from '#overlay/contact'
 import type { Crossing } from '#overlay/crossing'
 import type { Message } from '#overlay/messages'
 import { relationOf } from '#overlay/relation'
-import type { Sighting } from '#overlay/sighting'
 import { expect } from '#overlay/shape'
+import type { Sighting } from '#overlay/sighting'
 import { Tree } from '#overlay/tree'
 import { Devices } from '../devices/devices.ts'
 import { SelfReport } from '../devices/self-report.ts'
@@ -20,13 +19,12 @@ import type { LinkSet } from '../links/link-set.ts'
 import { type LinkListener, Neighbourhood } from '../links/neighbourhood.ts'
 import { Waiters } from '../ports/waiters.ts'
 import type { Warnings } from '../ports/warnings.ts'
+import type { Draft } from '../state/draft.ts'
 import { Cloudlet } from './cloudlet.ts'
 import { Copies } from './copies.ts'
 import { DiffReceiver } from './diff-receiver.ts'
 import { DiffSender } from './diff-sender.ts'
 import { Downlinks, Share } from './downlinks.ts'
-import { Spreading } from './spreading.ts'
-import { Vouching } from './vouching.ts'
 import { Health } from './health.ts'
 import { Leases } from './leases.ts'
 import { Outbox } from './outbox.ts'
@@ -36,8 +34,10 @@ import { Release } from './release.ts'
 import { type MeshStatus, meshStatus, reportOf, type StatusSources } from './report.ts'
 import { Roles } from './roles.ts'
 import { Routing } from './routing.ts'
+import { Spreading } from './spreading.ts'
 import { Survey } from './survey.ts'
 import { Thrift } from './thrift.ts'
+import { Vouching } from './vouching.ts'
 
 const CHECK_MS = 500
 
@@ -128,7 +128,8 @@ export class Mesh implements LinkListener {
     this.health = new Health(self, this.neighbourhood, warnings)
     this.survey = new Survey(env.clock, links, (asked) => reportOf(self, asked, this.#sources(), warnings))
     this.rejoining = new Rejoining(context, self, links, (now) => this.routing.reshape([], now))
-    this.cloudlet = self.scope && new Cloudlet(self.peer, store, this.roles.election, warnings, this.neighbourhood, this.vouching)
+    this.cloudlet =
+      self.scope && new Cloudlet(self.peer, store, this.roles.election, warnings, this.neighbourhood, this.vouching)
     this.thrift = new Thrift(self, tree, this.neighbourhood, this.cloudlet)
     this.selfReport = new SelfReport(store.vector, warnings)
     this.devices = new Devices(self, env.clock, links, sightings, {
@@ -207,7 +208,14 @@ export class Mesh implements LinkListener {
     if (now >= this.#checkAt) {
       this.#checkAt = now + CHECK_MS
       this.routing.grafts.checkMissing(committer.isBacklogged || this.diffReceiver.isBusy, now)
-      for (const part of [this.context.inbox, this.outbox, this.leases, this.thrift, this.spreading, this.devices.witness]) {
+      for (const part of [
+        this.context.inbox,
+        this.outbox,
+        this.leases,
+        this.thrift,
+        this.spreading,
+        this.devices.witness,
+      ]) {
         part.tick(now)
       }
       if (this.cloudlet) this.selfReport.tick(this.cloudlet, now)

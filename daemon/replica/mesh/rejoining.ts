@@ -103,7 +103,9 @@ export class Rejoining {
   /** The neighbours that know of a rejoin which we do not. */
   #ahead(): Link[] {
     const givenUp = givenUpIn(rejoinsOf(this.context.store.rejoins, this.scope))
-    return this.links.near.filter(({ progress, rejoins = [] }) => progress.known && !givenUp.coversAll(givenUpIn(rejoins)))
+    return this.links.near.filter(
+      ({ progress, rejoins = [] }) => progress.known && !givenUp.coversAll(givenUpIn(rejoins)),
+    )
   }
 
   #nextStep(): RejoinStep | undefined {

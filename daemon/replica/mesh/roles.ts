@@ -56,6 +56,8 @@ export class Roles {
     // Only a cloudlet of format 1 gets our stamps, and so has a use for our brokers.
     const listeners = [...links.below].filter(({ feed, isCurrent }) => !isCurrent && feed.isWanted)
     const peersOf = (some: readonly Link[]): string[] => some.map(({ member }) => member.peer)
-    this.neighbourhood.run(this.election.update(peersOf([...links.near, ...listeners]), peersOf(listeners), links.size > 0, now))
+    this.neighbourhood.run(
+      this.election.update(peersOf([...links.near, ...listeners]), peersOf(listeners), links.size > 0, now),
+    )
   }
 }

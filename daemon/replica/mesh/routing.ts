@@ -84,7 +84,8 @@ export class Routing {
     ping: (link) => link.send({ kind: 'pong' }),
     pong: ({ liveness, member, relation }, _message, now) => {
       liveness.pong(now)
-      if (liveness.rttMs !== undefined && relation !== 'downlink') this.reshape(this.tree.measured(member.peer, liveness.rttMs, now), now)
+      if (liveness.rttMs !== undefined && relation !== 'downlink')
+        this.reshape(this.tree.measured(member.peer, liveness.rttMs, now), now)
     },
   }
 

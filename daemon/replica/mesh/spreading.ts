@@ -36,7 +36,11 @@ export class Spreading {
     const movable = [...this.links.below].filter(
       (link) => link.isCurrent && !this.#asked.has(link) && (!link.isMetered || size >= WORTH_PAYING),
     )
-    for (const link of sample(this.random, movable, Math.min(STEP.most, Math.ceil((size - target.crowd) * STEP.share)))) {
+    for (const link of sample(
+      this.random,
+      movable,
+      Math.min(STEP.most, Math.ceil((size - target.crowd) * STEP.share)),
+    )) {
       this.#asked.add(link)
       link.send({ kind: 'move', to: toContact(target.member) })
     }

@@ -88,6 +88,7 @@ export class Survey {
   #spread(id: string, fullOnly: boolean, from: Link | undefined, route: (report: Report) => void): void {
     const [oldest = id] = this.#routes.keys()
     if (this.#routes.set(id, route).size > MAX_SURVEYS) this.#routes.delete(oldest)
-    for (const link of this.#reached(fullOnly)) if (link !== from) link.send({ kind: 'survey', id, fullOnly: fullOnly || undefined })
+    for (const link of this.#reached(fullOnly))
+      if (link !== from) link.send({ kind: 'survey', id, fullOnly: fullOnly || undefined })
   }
 }

@@ -99,6 +99,7 @@ export class Vouching {
   #hurry(from: Link | undefined, now: number): void {
     if (now < this.#hurryAt || !this.context.store.scope) return
     this.#hurryAt = now + HURRY_GAP_MS
-    for (const link of this.links.near) if (link !== from && link.feed.isWanted && !link.isCurrent) link.send({ kind: 'hurry' })
+    for (const link of this.links.near)
+      if (link !== from && link.feed.isWanted && !link.isCurrent) link.send({ kind: 'hurry' })
   }
 }

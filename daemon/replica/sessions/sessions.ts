@@ -91,9 +91,13 @@ export class Sessions {
     if (tombstoneFloor.size === 0 || !this.hasCloudlets()) return undefined
     const bucket = bucketNamedBy(keys[0] ?? '')
     if (bucket === undefined || keys.some((key) => bucketNamedBy(key) !== bucket)) return undefined
-    if (this.#floors.version !== version || this.#floors.byBucket.size >= MAX_FLOORS) this.#floors = { version, byBucket: new Map() }
+    if (this.#floors.version !== version || this.#floors.byBucket.size >= MAX_FLOORS)
+      this.#floors = { version, byBucket: new Map() }
     if (!this.#floors.byBucket.has(bucket)) {
-      this.#floors.byBucket.set(bucket, writers.areFew(bucket, FEW_WRITERS) ? writers.within([bucket], tombstoneFloor).dots() : undefined)
+      this.#floors.byBucket.set(
+        bucket,
+        writers.areFew(bucket, FEW_WRITERS) ? writers.within([bucket], tombstoneFloor).dots() : undefined,
+      )
     }
     return this.#floors.byBucket.get(bucket)
   }
