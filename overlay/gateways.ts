@@ -5,6 +5,8 @@ import { type Contact, toContact } from './contact.ts'
 const MAX_GATEWAYS = 8
 /** How long a gateway is passed over after it could take none of our writes. */
 const AVOID_MS = 60_000
+/** A call that is answered costs a handshake, so the pauses after such calls grow this much faster. */
+const ANSWERED = 8
 
 interface Known {
   contact: Contact
@@ -63,7 +65,7 @@ export class Gateways {
     const known = this.#known.get(id ?? '')
     if (!known) return
     const need = hasAnswered ? 'costly' : isAlone ? 'isolated' : known.hasServed ? 'seed' : 'costly'
-    known.dueAt = now + retryMs(need, now - known.uselessSince, this.random)
+    known.dueAt = now + retryMs(need, (now - known.uselessSince) * (hasAnswered ? ANSWERED : 1), this.random)
   }
 
   avoid(id: string, now: number): void {

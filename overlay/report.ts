@@ -26,6 +26,8 @@ export const report = struct({
   warnings: list(shortText, 16),
   buckets: optional(list(shortText)),
   version: optional(shortText),
+  gateway: optional(bool),
+  sendOnly: optional(list(shortText)),
   /** How many of its cloudlets the survey has passed by. */
   omitted: optional(uint),
 })

@@ -7,8 +7,9 @@ export function drawTree(nodes: readonly Report[]): string {
   const lines: string[] = []
 
   const draw = (node: Report, note: string, first: string, rest: string): void => {
+    const buckets = [...(node.buckets ?? []), ...(node.sendOnly ?? []).map((bucket) => `${bucket} (send-only)`)]
     const roles = [
-      node.buckets && `cloudlet of ${node.buckets.join(', ')}`,
+      node.buckets && `${node.gateway ? 'gateway' : 'cloudlet'} of ${buckets.join(', ')}`,
       node.isRoot && 'root',
       node.isBroker && `broker of ${node.region}`,
     ]

@@ -1,5 +1,5 @@
 import { type Browser, chromium } from 'playwright-core'
-import type { Device } from '#daemon/dashboard/browser/devices'
+import type { Device } from '#daemon/replica/face'
 import { findProgram } from './programs.ts'
 
 export const CHROMIUM = process.env.CHROMIUM ?? findProgram('chromium', 'chromium-browser', 'google-chrome')

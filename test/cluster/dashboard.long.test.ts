@@ -1,6 +1,6 @@
 import type { Browser, Page } from 'playwright-core'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
-import type { Device } from '#daemon/dashboard/browser/devices'
+import type { Device } from '#daemon/replica/face'
 import { CHROMIUM, device, launchBrowser } from './browser.ts'
 import { clusterForFile, clusterForTest } from './fixtures.ts'
 import { type Node, until } from './harness.ts'

@@ -1,5 +1,5 @@
 /** `npx tsx test/cluster/screenshot.ts WIDE.png [NARROW.png]`: the dashboard of an invented fleet, as in the README. */
-import type { Device } from '#daemon/dashboard/browser/devices'
+import type { Device } from '#daemon/replica/face'
 import { device, launchBrowser } from './browser.ts'
 import { Cluster } from './harness.ts'
 

@@ -1,4 +1,4 @@
-import type { Device } from './devices.ts'
+import type { Device } from '../../replica/face.ts'
 import { cut, html } from './dom.ts'
 import { count, digits, moment, span } from './format.ts'
 import { GRAVE_WARNINGS, warningMeaning, warningName } from './warnings.ts'

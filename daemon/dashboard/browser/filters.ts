@@ -1,4 +1,4 @@
-import type { Device } from './devices.ts'
+import type { Device } from '../../replica/face.ts'
 import { DISK_WARNINGS } from './warnings.ts'
 
 export interface Filter {

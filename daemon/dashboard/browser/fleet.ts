@@ -1,7 +1,6 @@
-import type { ReplicaStatus } from '../../replica/face.ts'
+import type { Device, DeviceList, ReplicaStatus } from '../../replica/face.ts'
 import { fetchJson } from './api.ts'
 import { deviceRow, warningTag } from './device-row.ts'
-import type { Device, Fleet } from './devices.ts'
 import { byId, html, setText } from './dom.ts'
 import { ALL, FILTERS, type Filter, matching } from './filters.ts'
 import { digits, moment } from './format.ts'
@@ -52,7 +51,7 @@ export class FleetView implements View {
   }
 
   async refresh({ buckets }: ReplicaStatus): Promise<string[]> {
-    const { devices, complete } = await fetchJson<Fleet>('v1/devices', { timeoutMs: TIMEOUT_MS }).catch(
+    const { devices, complete } = await fetchJson<DeviceList>('v1/devices', { timeoutMs: TIMEOUT_MS }).catch(
       (error: Error) => {
         const shown = this.#readAt === undefined ? '' : ` The list below is from ${moment(this.#readAt)}.`
         throw new Error(`The list of devices could not be read. ${error.message}${shown}`)

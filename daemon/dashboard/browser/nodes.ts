@@ -24,8 +24,13 @@ export function drawNodes(nodes: readonly Report[]): void {
     }),
   )
   byId('nodes').replaceChildren(
-    ...nodes.map(({ peer, id, name, isRoot, isBroker, buckets, lag, log, warnings }) => {
-      const roles = [buckets ? `cloudlet (${buckets.join(', ')})` : 'full', isRoot && 'root', isBroker && 'broker']
+    ...nodes.map(({ peer, id, name, isRoot, isBroker, buckets, gateway, sendOnly = [], lag, log, warnings }) => {
+      const named = [...(buckets ?? []), ...sendOnly.map((bucket) => `only sends ${bucket}`)].join(', ')
+      const roles = [
+        buckets ? `${gateway ? 'gateway' : 'cloudlet'} (${named})` : 'full',
+        isRoot && 'root',
+        isBroker && 'broker',
+      ]
         .filter(Boolean)
         .join(', ')
       const numbers = [String(lag), ...(earlier.get(peer)?.rates ?? []), size(log.bytes)]

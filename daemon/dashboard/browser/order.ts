@@ -1,4 +1,4 @@
-import type { Device } from './devices.ts'
+import type { Device } from '../../replica/face.ts'
 import { GRAVE_WARNINGS } from './warnings.ts'
 
 const NAMES = new Intl.Collator('en', { numeric: true })

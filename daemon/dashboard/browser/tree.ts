@@ -11,7 +11,7 @@ export class TreeView implements View {
   readonly everyMs = 1000
 
   async refresh(): Promise<string[]> {
-    const { nodes, complete, omitted = 0 } = await fetchJson<Topology & { omitted?: number }>('v1/cluster')
+    const { nodes, complete, omitted } = await fetchJson<Topology>('v1/cluster')
     const totals = [
       count(nodes.length, 'node'),
       count(nodes.filter(({ buckets }) => buckets).length, 'cloudlet'),

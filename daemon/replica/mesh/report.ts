@@ -91,7 +91,7 @@ export function meshStatus(sources: StatusSources): MeshStatus {
 }
 
 export function reportOf(
-  { id, peer, name, region, scope, version }: Member,
+  { id, peer, name, region, scope, version, gateway, sendOnly }: Member,
   links: readonly Link[],
   sources: StatusSources,
   warnings: Warnings,
@@ -117,6 +117,8 @@ export function reportOf(
     events: neighbourhood.events.map(({ at, ...event }) => ({ ...event, agoMs: Math.round(now - at) })),
     warnings: warnings.list().map(({ code }) => code),
     version,
+    gateway,
+    sendOnly,
     omitted: neighbourhood.links.size - links.length || undefined,
   }
 }

@@ -1,0 +1,143 @@
+import { expect, test } from 'vitest'
+import { long } from '../length.ts'
+import type { SimNode } from './node.ts'
+import { Roamer } from './roamer.ts'
+import { World } from './world.ts'
+
+const SHORT = { logRetentionMs: 1000, tombstoneRetentionMs: 1000, retryWindowMs: 1000 }
+const [CLOUD, SHOP, ELSEWHERE] = [0, 1, 2]
+const warnings = (node: SimNode) => node.status.warnings.map(({ code }) => code)
+const isUnder = (node: SimNode, uplink: SimNode) => node.status.uplink?.node === uplink.status.id
+
+/** A hub 80 ms away, and a gateway with two tills that share the bucket `stock`. */
+async function shop(replica = {}) {
+  const world = new World(1, { replica, latencyMs: (from, to) => (from === to ? 1 : 80) })
+  const hub = world.add({}, CLOUD)
+  const gateway = world.add({ scope: ['a', 'b', 'stock'], gateway: true }, SHOP)
+  await world.run(3000)
+  const tills = ['a', 'b'].map((own) => world.add({ scope: [own, 'stock'] }, SHOP)) as [SimNode, SimNode]
+  await world.until('the tills are under the gateway', () => tills.every((till) => isUnder(till, gateway)), 10_000)
+  return { world, hub, gateway, tills }
+}
+
+test('tills with different buckets share through their gateway past all retentions, and merge afterwards', async () => {
+  const { world, hub, tills } = await shop(SHORT)
+  await world.finish(hub.put('stock/old', 'v'))
+  await world.settle()
+  world.partition([hub])
+  for (let i = 0; i < 60; i++) {
+    for (const node of [...tills, hub]) void node.write({ op: 'incr', key: 'stock/n', by: 1n })
+    await world.run(500)
+  }
+  await world.finish(tills[0].write({ op: 'delete', key: 'stock/old' }, { op: 'put', key: 'a/x', value: 'v' }))
+  await world.run(5000)
+  const seenBy = (node: SimNode) => ['stock/n', 'stock/old', 'a/x'].map((key) => node.get(key)?.value)
+  expect(seenBy(tills[1])).toEqual([120n, undefined, undefined])
+  expect(tills[0].status.uplink).toMatchObject({ connected: true, gateway: true })
+  expect(tills[0].status.uplink!.undelivered).toBeGreaterThan(60)
+
+  world.heal()
+  await world.settle()
+  expect([seenBy(hub), seenBy(tills[1])[0]]).toEqual([[180n, undefined, 'v'], 180n])
+  await world.until('the tills know it', () => tills.every(({ status }) => status.uplink!.undelivered === 0), 10_000)
+})
+
+test('a session that stays at a site never needs the WAN', async () => {
+  const { world, hub, gateway, tills } = await shop()
+  for (let i = 0; i < 30; i++) {
+    void hub.put(`other/${i}`, 'v')
+    void hub.put(`stock/${i}`, 'v')
+    await world.run(100)
+  }
+  await world.settle()
+  const client = new Roamer(world)
+  await world.finish(client.list(tills[0], 'stock/'))
+  world.partition([hub])
+  await world.run(20_000)
+  for (const [node, key] of [
+    [tills[0], 'a/1'],
+    [tills[1], 'b/1'],
+    [gateway, 'a/2'],
+    [tills[0], 'stock/1'],
+  ] as const) {
+    expect(await world.finish(client.write(node, [{ op: 'put', key, value: 'v' }]))).toBe(true)
+    expect(client.waitedMs).toBeLessThan(50)
+  }
+  world.assertSound()
+})
+
+test('a till moves to the hub while its gateway is down, and back', async () => {
+  const { world, hub, gateway, tills } = await shop()
+  await world.settle()
+  gateway.crash({ silent: true })
+  void tills[0].put('stock/x', 'by the hub')
+  await world.until('it arrives', () => tills[1].get('stock/x'), 20_000)
+  expect(tills.map((till) => isUnder(till, hub))).toEqual([true, true])
+  await world.run(600_000)
+  gateway.start()
+  await world.until('they are back', () => tills.every((till) => isUnder(till, gateway)), 20_000)
+  await world.settle()
+})
+
+test("a cloudlet stays with its full node rather than take another site's gateway", async () => {
+  const world = new World(1, { latencyMs: (from, to) => (from + to === SHOP + ELSEWHERE ? 150 : 30) })
+  const hub = world.add({}, CLOUD)
+  world.add({ scope: ['a', 'b'], gateway: true }, ELSEWHERE)
+  await world.run(3000)
+  const till = world.add({ scope: ['a'] }, SHOP)
+  await world.run(60_000)
+  const dials = till.dials
+  await world.run(300_000)
+  expect(isUnder(till, hub)).toBe(true)
+  expect(till.dials - dials).toBeLessThanOrEqual(3)
+})
+
+test('a gateway that is switched off blocks only what follows its own undelivered writes', async () => {
+  const { world, hub, gateway, tills } = await shop()
+  world.partition([hub])
+  await world.run(15_000)
+  await world.finish(tills[1].put('stock/shared', 'seen by both'))
+  await world.until('it is shared', () => tills[0].get('stock/shared'))
+  await world.finish(gateway.put('a/price', 'only the gateway can deliver this'))
+  await world.until('the first till has it', () => tills[0].get('a/price'))
+  gateway.crash()
+  await world.finish(Promise.all([tills[0].put('a/sale', 'v'), tills[1].put('b/sale', 'v')]))
+  world.heal()
+  await world.run(30_000)
+  expect(['stock/shared', 'b/sale', 'a/sale'].map((key) => hub.get(key) !== undefined)).toEqual([true, true, false])
+  expect(tills.map(warnings)).toEqual([['uplink_blocked'], []])
+
+  gateway.start()
+  await world.settle()
+  expect(hub.get('a/sale')?.value).toBe('v')
+})
+
+long("two tills that have seen each other's writes deliver them without the gateway, past all retentions", async () => {
+  const { world, hub, gateway, tills } = await shop(SHORT)
+  world.partition([hub])
+  for (let i = 0; i < 20; i++) {
+    void tills[i % 2]!.write({ op: 'incr', key: 'stock/n', by: 1n })
+    await world.run(500)
+  }
+  gateway.crash()
+  await world.run(60_000)
+  world.heal()
+  await world.until('all has gone up', () => hub.get('stock/n')?.value === 20n, 60_000)
+  await world.settle()
+})
+
+test('rejoin is the way out when a gateway is lost with writes of its own', async () => {
+  const { world, hub, gateway, tills } = await shop()
+  world.partition([hub])
+  await world.run(15_000)
+  await world.finish(gateway.write({ op: 'incr', key: 'a/n', by: 10n }))
+  await world.until('the till has it', () => tills[0].get('a/n'))
+  await world.finish(tills[0].write({ op: 'incr', key: 'a/n', by: 1n }))
+  gateway.crash()
+  world.heal()
+  await world.until('it is blocked', () => warnings(tills[0]).includes('uplink_blocked'))
+  await world.finish(tills[0].host.rejoin(10_000))
+  await world.until('both increments count, once', () => hub.get('a/n')?.value === 11n, 10_000)
+  await world.run(10_000)
+  expect([hub.get('a/n')?.value, tills[0].get('a/n')?.value, warnings(tills[0])]).toEqual([11n, 11n, []])
+})
