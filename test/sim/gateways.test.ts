@@ -66,6 +66,22 @@ test('a session that stays at a site never needs the WAN', async () => {
   world.assertSound()
 })
 
+test("a till that came by the hub's diff does not depend on what the hub wrote elsewhere", async () => {
+  const { world, hub, gateway } = await shop(SHORT)
+  await world.finish(hub.put('stock/old', 'v'))
+  await world.run(10_000)
+  await world.finish(hub.put('other/x', 'v'))
+  await world.run(10_000)
+  const till = world.create({ scope: ['stock'] }, SHOP)
+  world.network.isCut = (from, to) => [from, to].includes(gateway)
+  till.start()
+  await world.until('it has the diff', () => till.get('stock/old'))
+  world.partition([hub])
+  await world.finish(till.put('stock/new', 'v'))
+  await world.until('the gateway has its write', () => gateway.get('stock/new'), 60_000)
+  expect(till.status.diffs.merged).toBe(1)
+})
+
 test('a till moves to the hub while its gateway is down, and back', async () => {
   const { world, hub, gateway, tills } = await shop()
   await world.settle()

@@ -2,6 +2,7 @@ import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { describe, expect, onTestFinished, test } from 'vitest'
+import { receiptFor } from '#crdt/receipt'
 import { EMPTY, type Row } from '#crdt/rows'
 import { NOTHING, Vector } from '#crdt/vector'
 import { FIRST_CHECKPOINT } from '#daemon/replica/formats/checkpoint'
@@ -113,6 +114,28 @@ describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
     await cells.flush(new UnsavedRows([['klate', row(null)]]), at(1), 200)
     expect([...cells.marked('buried', 0, 150)].flat().sort()).toEqual(early.sort())
     expect([...cells.marked('buried', 150, 200)].flat()).toEqual(['klate'])
+  })
+
+  test("a cloudlet's diff has the receipts of its own writes, and no others", async () => {
+    const [from, to] = [open().cells, open().cells]
+    const receipt = (origin: string, bucket: string): Row => ({
+      cell: [{ origin, seq: 1, timeMs: 5, payload: receiptFor({ id: '', requestHash: new Uint8Array(12) }, [bucket]) }],
+    })
+    const stranger = 'bbbbbbbbbbb'
+    const span = { cell: [], span: { before: 0, first: 1, last: 1 } }
+    const rows = new UnsavedRows([
+      ['r1', receipt(stranger, 'other')],
+      ['r2', receipt(ORIGIN, 'own')],
+      [`wother/${stranger}`, span],
+      [`wown/${ORIGIN}`, span],
+    ])
+    await from.flush(rows, { ...at(1), vector: at(1).vector.join(Vector.of([{ origin: stranger, seq: 1 }])) }, 0)
+    await to.flush(new UnsavedRows([]), { ...FIRST_CHECKPOINT, scope: ['own'] }, 0)
+    const stage = to.stage(new Uint8Array())
+    await stage.append(await bytesOf(await from.spool({ base: NOTHING, scope: ['own'], byBucket: true })))
+    await stage.merge(0, () => {})
+    stage.discard()
+    expect([[...to.scan('')].map(([id]) => id), to.checkpoint().vector.size]).toEqual([['r2', `wown/${ORIGIN}`], 1])
   })
 
   test('a merge shows all at once, and only when asked to', async () => {

@@ -2,7 +2,7 @@ import { type CellDiff, type DiffSource, diffCells, mergeCells, type Want } from
 import type { WritableRows } from '#crdt/rows'
 import { holdsAll, type Scope, withSendOnly } from '#crdt/scope'
 import { joinHistories } from '#crdt/stamps'
-import { NOTHING, type ReadonlyVector, Vector } from '#crdt/vector'
+import { NOTHING, type ReadonlyVector } from '#crdt/vector'
 import { ANYWHERE, noteWrites, placeOfBucket, placesOf, Writers, type Written, writerRowId } from '#crdt/writers'
 import { payloadBytes } from '#overlay/cell-shapes'
 import { scope } from '#overlay/contact'
@@ -91,9 +91,7 @@ function headOf(writers: Writers, from: Checkpoint, asked: Want): Head {
   const isDown = theirs !== undefined && !holdsAll(theirs, from.scope)
   let { vector, tombstoneFloor, inherited, stamps } = from
   if (isDown && asked.byBucket) {
-    // Each writer counts as far as we have it. Our log goes on from there, whatever it wrote last in these buckets.
-    const origins = writers.of(theirs).dots()
-    vector = Vector.of(origins.map(({ origin }) => ({ origin, seq: from.vector.get(origin) }))).join(base.meet(vector))
+    vector = writers.of(theirs).meet(vector).join(base.meet(vector))
     tombstoneFloor = writers.within(theirs, tombstoneFloor)
     inherited = from.scope ? vector : NOTHING
     stamps = []
