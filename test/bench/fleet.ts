@@ -86,7 +86,7 @@ try {
   console.log(
     JSON.stringify({
       currentSecondsAfterKill: round((performance.now() - killedAt) / 1000, 1),
-      peakMiB: usage(hub.process!.pid!).peakMiB,
+      hub: usage(hub.process!.pid!),
     }),
   )
 } finally {

@@ -10,6 +10,8 @@ import { World } from './world.ts'
 
 const WRITE = { everyMs: 10_000, bytes: 100 }
 const JOIN_MS = 10_000
+/** The measure begins once no device has dialled for this long. */
+const CALM_MS = 10_000
 
 /** All that a node stores beside its cells and its log: its checkpoint, its record of writers, and its contacts. */
 function metadataBytes({ disk, replica }: Device): number {
@@ -35,6 +37,7 @@ export async function measureFleet(
   )
   await world.run(10_000)
 
+  const startedAt = scheduler.now
   const devices: Device[] = []
   let isWriting = true
   let written = 0
@@ -59,7 +62,11 @@ export async function measureFleet(
       scheduler.after(dice.between(0, WRITE.everyMs), write)
     })
   }
-  await world.run(JOIN_MS + settleMs)
+  await world.run(JOIN_MS + settleMs - CALM_MS)
+  // A move to another hub costs a device one handshake, once.
+  const dials = () => devices.reduce((sum, device) => sum + device.dials, 0)
+  for (let earlier = -1; earlier !== dials(); await world.run(CALM_MS)) earlier = dials()
+  const spreadSeconds = (scheduler.now - startedAt - CALM_MS) / 1000
 
   const bytesOf = ({ replica: { traffic } }: Device) => traffic.sentBytes + traffic.receivedBytes
   const before = new Map([...hubs, ...devices].map((node) => [node, { bytes: bytesOf(node), syncs: node.disk.syncs }]))
@@ -97,6 +104,7 @@ export async function measureFleet(
   return {
     devices: count,
     written,
+    spreadSeconds,
     stale: stale.length,
     online: listed.filter(({ online }) => online).length,
     device: summary(devices),

@@ -148,7 +148,7 @@ long.each([1, 2, 3, 4, 5, 6])('seed %i: frames that are well formed but wrong st
 test('a mutated patch is applied or called malformed, and stops neither the node nor its cloudlet', async () => {
   const world = new World(1, { latencyMs: () => 1 })
   const { dice } = world
-  const [node, cloudlet] = [...(await world.grow(1)), ...(await world.grow(1, { scope: ['a'] }))]
+  const [node, , cloudlet] = [...(await world.grow(2)), ...(await world.grow(1, { scope: ['a'] }))]
   const writer = new World(2).add()
   for (let i = 0; i < 20; i++) await writer.world.finish(writer.write(...randomWrites(dice, ['a', 'b']).slice(0, 1)))
   await writer.world.finish(writer.replica.committer.checkpointer.save())
@@ -158,12 +158,12 @@ test('a mutated patch is applied or called malformed, and stops neither the node
   )!
   const outcomes = new Set<string>()
   // The checker knows nothing of these operations.
-  for (const { replica } of [node!, cloudlet!]) replica.observers.clear()
+  for (const { replica } of world.nodes) replica.observers.clear()
   for (let round = 0; round < 300; round++) {
     await world.until('they are linked', () => world.isOneTree())
     const covers = patch.covers.clone().join(Vector.of([{ origin: dice.id(), seq: 1 }]))
     try {
-      ;[...node!.replica.mesh.links][0]!.intake.entries([{ ...patch, covers, body: mutate(dice, patch.body) }])
+      node!.replica.mesh.links.peers[0]!.intake.entries([{ ...patch, covers, body: mutate(dice, patch.body) }])
       outcomes.add('taken')
     } catch (error) {
       outcomes.add((error as Error).name)
