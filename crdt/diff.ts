@@ -35,7 +35,7 @@ export interface Want {
 
 /** Rows that can find receipts without reading all of them. */
 export interface DiffSource extends Rows {
-  /** In order, at least those whose first sibling is by one of `origins`. */
+  /** In order, at least those with a sibling by one of `origins`. */
   receiptsBy?(origins: readonly Origin[]): Iterable<readonly [CellId, Row]>
 }
 

@@ -60,7 +60,10 @@ export class Libp2pNetwork implements Network {
     const pnet = new Pnet(Buffer.from(clusterKey, 'hex'), (carried) => sockets.showedKey((carried as Carried).tcp))
     const node = await createLibp2p({
       start: false,
-      services: { getUpgrader: (components: { upgrader: Upgrader }) => () => components.upgrader },
+      services: {
+        getUpgrader: (components: { upgrader: Upgrader }) => () => components.upgrader,
+        listConnectionsQuickly,
+      },
       connectionProtector: () => pnet,
       connectionEncrypters: [noise()],
       // Heartbeats do the work of both kinds of ping.
@@ -146,7 +149,7 @@ export class Libp2pNetwork implements Network {
     this.#checkRunning()
     server.on('connection', (tcp: Socket) => (this.sockets.admit(tcp, maxSockets) ? onSocket(tcp) : tcp.destroy()))
     // Like the API's, a socket on [::] takes IPv4 too.
-    await once(server.listen({ ...at, ipv6Only: false }), 'listening')
+    await once(server.listen({ ...at, ipv6Only: false, backlog: MAX_PEER_SOCKETS }), 'listening')
     // Out of descriptors, a call cannot be accepted. The caller tries again.
     this.#servers.push(server.on('error', () => {}))
     return (server.address() as AddressInfo).port
@@ -181,7 +184,7 @@ export class Libp2pNetwork implements Network {
       if (!carried || !this.pnet.isInDoubt(carried))
         throw (error as Error).name === 'InvalidPeerIdError' ? error : cause
       throw new Error(
-        'it answers, but the handshake fails, most likely because it has another cluster key. If that lasts, check the invite',
+        'it answers, but the handshake fails, most likely because it has another cluster key, or is swamped. If that lasts, check the invite',
       )
     }
   }
@@ -200,6 +203,14 @@ export class Libp2pNetwork implements Network {
   #checkRunning(): void {
     if (this.#isStopping) throw new Error('this node is stopping')
   }
+}
+
+type Connections = Pick<Libp2p, 'getConnections'> & { getConnectionsMap(): { values(): Iterable<Libp2pConnection[]> } }
+
+/** libp2p lists all connections twice for each caller, in a time that grows with the square of their number. */
+function listConnectionsQuickly({ connectionManager: manager }: { connectionManager: Connections }): void {
+  const ofPeer = manager.getConnections.bind(manager)
+  manager.getConnections = (peer) => (peer ? ofPeer(peer) : [...manager.getConnectionsMap().values()].flat())
 }
 
 function closingOf(tcp: Socket): AbortSignal {

@@ -6,7 +6,8 @@ import { trafficOf } from './carried.ts'
 const SILENCE_MS = { least: 10_000, most: 60_000, factor: 8 }
 /** TCP, pnet, Noise and the stream take about six round trips, and TLS and a WebSocket two more. */
 export const HANDSHAKE_MS = 180_000
-const MAX_STRANGERS = 256
+/** Beyond `few` strangers, one that has had this long to show the key gives way to the next. */
+const STRANGERS = { few: 256, ms: 5000 }
 const LOOK_MS = 250
 const CLOSE_MS = 1000
 
@@ -40,7 +41,9 @@ export class Sockets {
    */
   admit(socket: Socket, most: number): boolean {
     const [oldest] = this.#strangers
-    if (oldest && this.#strangers.size >= Math.min(MAX_STRANGERS, Math.ceil(most / 3))) this.#forget(oldest.destroy())
+    const hasHadTime = oldest && performance.now() - (this.#handshakes.get(oldest)?.startedAt ?? 0) > STRANGERS.ms
+    const room = Math.min(hasHadTime ? STRANGERS.few : most, Math.ceil(most / 3))
+    if (oldest && this.#strangers.size >= room) this.#forget(oldest.destroy())
     if (this.#callers.size >= most) return false
     this.#callers.add(socket)
     this.#strangers.add(socket)

@@ -13,11 +13,11 @@ import { type Database, openDatabase, type Statement } from '../system/compat.ts
 import { notePassing } from '../system/memory.ts'
 import { damaged, isCorruption, isFull } from './disk.ts'
 
-/** In a row's encoding, the origin of its first sibling follows the heads of three arrays and of one text. */
-const FIRST_ORIGIN = `CAST(substr(data, 5, ${ORIGIN_LENGTH}) AS TEXT)`
+/** In a row's encoding, the origin of a lone sibling follows the heads of three arrays and of one text. */
+const LONE_ORIGIN = `iif(substr(data, 2, 1) = x'91', CAST(substr(data, 5, ${ORIGIN_LENGTH}) AS TEXT), '')`
 const IS_RECEIPT = "id > 'r' AND id < 's'"
 /** So that a device's diff need not read the receipts of the whole fleet. */
-export const RECEIPT_INDEX = `CREATE INDEX IF NOT EXISTS cells_receipts ON cells (${FIRST_ORIGIN}) WHERE ${IS_RECEIPT};`
+export const RECEIPT_INDEX = `CREATE INDEX IF NOT EXISTS cells_receipts ON cells (${LONE_ORIGIN}) WHERE ${IS_RECEIPT};`
 
 /**
  * A table with row ids, and an index on `id`. Without row ids, values would sit in the index's inner pages,
@@ -147,10 +147,10 @@ export class CellTable implements DiffSource {
   *receiptsBy(origins: readonly Origin[]): Iterable<readonly [CellId, Row]> {
     const sql = `
       SELECT id FROM cells
-      WHERE ${FIRST_ORIGIN} IN (SELECT value FROM json_each(?)) AND ${IS_RECEIPT} LIMIT ${FEW_RECEIPTS}`
+      WHERE ${LONE_ORIGIN} IN (SELECT value FROM json_each(?)) AND ${IS_RECEIPT} LIMIT ${FEW_RECEIPTS}`
     let ids: CellId[] | undefined
     try {
-      ids = this.query<[CellId]>(sql, JSON.stringify(origins)).flat()
+      ids = this.query<[CellId]>(sql, JSON.stringify(['', ...origins])).flat()
     } catch (error) {
       if (!isCorruption(error)) throw error
     }

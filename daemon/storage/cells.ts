@@ -22,6 +22,8 @@ import { upgrade } from './upgrade.ts'
 const SLICE = { rows: 1024, bytes: 2 ** 20 }
 /** Repacking reads the whole table, so it waits until a row has been deleted for each so many of its bytes. */
 const REPACK_BYTES = 64 * 1024
+/** As many as diffs are made at a time. */
+const SPARE_READERS = 2
 
 /** The cells in SQLite. The event loop only reads them; all writing, and all long reading, is done by threads. */
 export class SqliteCells implements CellStorage {
@@ -31,8 +33,8 @@ export class SqliteCells implements CellStorage {
   readonly #writer: JobRunner
   /** Each with the promise of its end. */
   readonly #readers = new Map<JobRunner, Promise<unknown>>()
-  /** A thread takes longer to start than a device's diff takes to make, so one is used again. */
-  #spareReader: JobRunner | undefined
+  /** A thread takes longer to start than a device's diff takes to make, so some are used again. */
+  readonly #spareReaders: JobRunner[] = []
   readonly #shrinker: Shrinker
   /** Since the last repacking. Those of earlier runs are not known. */
   #deletedRows = Number.POSITIVE_INFINITY
@@ -169,7 +171,7 @@ export class SqliteCells implements CellStorage {
     this.#isClosing = true
     this.#pinned = false
     this.#endReading()
-    await Promise.all([this.#writer, this.#spareReader, ...this.#readers.keys()].map((runner) => runner?.close()))
+    await Promise.all([this.#writer, ...this.#spareReaders, ...this.#readers.keys()].map((runner) => runner.close()))
     this.#endReading()
     this.#table.close()
   }
@@ -217,11 +219,10 @@ export class SqliteCells implements CellStorage {
   async #read<T>(job: (runner: JobRunner) => Promise<T>): Promise<T> {
     await this.#rewriting
     this.#checkOpen()
-    const runner = this.#spareReader ?? new JobRunner(this.path)
-    this.#spareReader = undefined
+    const runner = this.#spareReaders.pop() ?? new JobRunner(this.path)
     const done = job(runner).finally(async () => {
-      if (this.#spareReader) await runner.close()
-      else this.#spareReader = runner
+      if (this.#spareReaders.length >= SPARE_READERS) await runner.close()
+      else this.#spareReaders.push(runner)
     })
     this.#readers.set(
       runner,

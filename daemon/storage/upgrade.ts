@@ -21,5 +21,6 @@ export function upgrade(table: CellTable): void {
     )
   } catch (error) {
     if (!isFull(error) && !isCorruption(error)) throw error
+    table.trim()
   }
 }

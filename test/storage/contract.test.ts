@@ -126,6 +126,7 @@ describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
     const rows = new UnsavedRows([
       ['r1', receipt(stranger, 'other')],
       ['r2', receipt(ORIGIN, 'own')],
+      ['r3', { cell: [...receipt(stranger, 'own').cell, ...receipt(ORIGIN, 'own').cell] }],
       [`wother/${stranger}`, span],
       [`wown/${ORIGIN}`, span],
     ])
@@ -135,7 +136,10 @@ describe.each(Object.entries(OPENERS))('%s storage', (_name, open) => {
     await stage.append(await bytesOf(await from.spool({ base: NOTHING, scope: ['own'], byBucket: true })))
     await stage.merge(0, () => {})
     stage.discard()
-    expect([[...to.scan('')].map(([id]) => id), to.checkpoint().vector.size]).toEqual([['r2', `wown/${ORIGIN}`], 1])
+    expect([[...to.scan('')].map(([id]) => id), to.checkpoint().vector.size]).toEqual([
+      ['r2', 'r3', `wown/${ORIGIN}`],
+      1,
+    ])
   })
 
   test('a merge shows all at once, and only when asked to', async () => {

@@ -126,12 +126,20 @@ export class DiffSender {
     try {
       const offset = 'resume' in request ? request.resume.offset : 0
       const outgoing = 'resume' in request ? this.#find(link, request.resume) : await this.#make(link, request.want)
+      this.#next()
       if (outgoing) await this.#use(outgoing, link, offset)
       else link.send({ kind: 'diffEnd' })
     } catch (error) {
       this.#fail(link, error)
     }
     this.#serving.delete(link)
+    this.#next()
+  }
+
+  /** A fleet's diffs are small, and a tick between each two would take most of the time. */
+  #next(): void {
+    const { clock } = this.context.env
+    if (this.#waiting.size > 0) clock.soon(() => void (this.#isStopped || this.tick(clock.now())))
   }
 
   #find(link: Link, { id, offset, inherited }: MessageOf<'resume'>): Outgoing | undefined {
