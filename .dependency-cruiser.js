@@ -12,6 +12,7 @@ const LAYERS = {
     'commit',
     'collection',
     'sessions',
+    'reading',
     'watch',
     'links',
     'devices',

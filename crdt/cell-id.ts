@@ -7,6 +7,8 @@ import { isKey } from './key.ts'
  *     f<key>␁<kind><name>        any other field of the key
  *     r<hash>                    the receipt for an idempotency key
  *
+ * Beside the cells lie the rows of `writers.ts` and of `query/indexes.ts`.
+ *
  * Heads sort together, so listing keys never walks through the members of a set.
  */
 export type CellId = string
@@ -18,6 +20,7 @@ export type FieldKind = (typeof FIELD)[keyof typeof FIELD]
 const HEAD = 'k'
 const OTHER = 'f'
 const RECEIPT = 'r'
+const INDEX = { entry: 'x', pending: 'p' }
 /** Sorts before every character that a key can hold. */
 const SEPARATOR = '\x01'
 
@@ -61,7 +64,16 @@ export function fieldId(key: string, kind: FieldKind, name: string): CellId {
   return fieldPrefix(key, kind) + name.replaceAll('\x01', '\x01\x02').replaceAll('\x00', '\x01\x01')
 }
 
+export function pendingId(key: string): CellId {
+  return INDEX.pending + key
+}
+
+export function isIndexRow(id: CellId): boolean {
+  return id[0] === INDEX.entry || id[0] === INDEX.pending
+}
+
 export function keyOf(id: CellId): string {
+  if (id[0] === INDEX.entry) return id.slice(id.lastIndexOf(SEPARATOR) + 1)
   return isField(id) ? id.slice(1, id.indexOf(SEPARATOR)) : id.slice(1)
 }
 

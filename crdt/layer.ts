@@ -38,17 +38,37 @@ export class Layer implements WritableRows {
 
   *scan(prefix: string, after = ''): Iterable<readonly [CellId, Row]> {
     const ids = this.#sort()
-    let next = firstIndex(ids, (id) => compareText(id, prefix) >= 0 && compareText(id, after) > 0)
-    for (const lower of this.base.scan(prefix, after)) {
+    const first = firstIndex(ids, (id) => compareText(id, prefix) >= 0 && compareText(id, after) > 0)
+    yield* this.#merge(prefix, this.base.scan(prefix, after), ids, first, 1)
+  }
+
+  *scanBack(prefix: string, before?: CellId): Iterable<readonly [CellId, Row]> {
+    const ids = this.#sort()
+    const isPast = (id: CellId): boolean =>
+      (compareText(id, prefix) > 0 && !id.startsWith(prefix)) || (before !== undefined && compareText(id, before) >= 0)
+    yield* this.#merge(prefix, this.base.scanBack(prefix, before), ids, firstIndex(ids, isPast) - 1, -1)
+  }
+
+  *#merge(
+    prefix: string,
+    below: Iterable<readonly [CellId, Row]>,
+    ids: readonly CellId[],
+    first: number,
+    step: 1 | -1,
+  ): Iterable<readonly [CellId, Row]> {
+    let next = first
+    for (const lower of below) {
       let shadowed = false
-      for (let id = ids[next]; id !== undefined && compareText(id, lower[0]) <= 0; id = ids[++next]) {
+      for (let id = ids[next]; id !== undefined && step * compareText(id, lower[0]) <= 0; id = ids[next]) {
+        next += step
         shadowed = id === lower[0]
         const row = this.get(id)
         if (row !== EMPTY) yield [id, row]
       }
       if (!shadowed) yield lower
     }
-    for (let id = ids[next]; id?.startsWith(prefix); id = ids[++next]) {
+    for (let id = ids[next]; id?.startsWith(prefix); id = ids[next]) {
+      next += step
       const row = this.get(id)
       if (row !== EMPTY) yield [id, row]
     }

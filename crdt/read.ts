@@ -1,7 +1,7 @@
 import { type Cell, expiryOf, hasExpired, isLive, isOver, ranked } from './cell.ts'
 import { type CellId, FIELD, type FieldKind, fieldId, fieldPrefix, headId, keyOf, nameOf } from './cell-id.ts'
 import { invariant, quote, Refusal } from './errors.ts'
-import { intact, type Row, type Rows } from './rows.ts'
+import { intact, type Range, type Row, type Rows, rowsIn } from './rows.ts'
 import { isValue, Json, type Value, valueBytes } from './value.ts'
 import { Vector } from './vector.ts'
 
@@ -49,8 +49,8 @@ export interface Part {
   readonly limit?: number | undefined
 }
 
-export interface Page {
-  readonly entries: KeyEntry[]
+export interface Page<T = KeyEntry> {
+  readonly entries: T[]
   readonly next: string | null
 }
 
@@ -112,13 +112,31 @@ export class Reader {
   }
 
   /** The types that `key` holds, the visible one first. */
-  look(key: string): KeyType[] {
-    return this.#look(headId(key), this.rows.get(headId(key)))
+  look(key: string, head = this.rows.get(headId(key))): KeyType[] {
+    return this.#look(headId(key), head)
   }
 
-  list(prefix: string, after: string | undefined, limit: number): Page {
+  list(prefix: string, after: string | undefined, limit: number, range: Range = {}): Page {
+    return this.page(this.#heads(prefix, { ...range, after }), limit)
+  }
+
+  /** A list without the values. */
+  keys(prefix: string, range: Range, limit: number): Page<Pick<KeyEntry, 'key' | 'type'>> {
+    const entries: Array<Pick<KeyEntry, 'key' | 'type'>> = []
+    for (const [id, head] of this.#heads(prefix, range)) {
+      const [type] = this.#look(id, head)
+      if (!type) continue
+      if (entries.length === limit) return { entries, next: entries.at(-1)?.key ?? null }
+      this.count(id.length)
+      entries.push({ key: keyOf(id), type })
+    }
+    return { entries, next: null }
+  }
+
+  /** The entries of some heads, as far as one page takes them. */
+  page(heads: Iterable<readonly [CellId, Row]>, limit: number): Page {
     const entries: KeyEntry[] = []
-    for (const [id, head] of this.rows.scan(headId(prefix), after === undefined ? undefined : headId(after))) {
+    for (const [id, head] of heads) {
       const last = entries.at(-1)
       if (last && (entries.length === limit || this.bytes > PAGE_BYTES || this.isSpent)) {
         if (this.#look(id, head).length > 0) return { entries, next: last.key }
@@ -130,6 +148,21 @@ export class Reader {
       if (entry) entries.push(entry)
     }
     return { entries, next: null }
+  }
+
+  /** What a document shows, without counting it as returned. One that cannot be shown is null. */
+  document(key: string): Json {
+    const view = this.#viewDocument(key)
+    return 'refusal' in view ? new Json('null') : view.value
+  }
+
+  /** When the newest part of a key was written, by its writer's clock. */
+  writtenAtMs(key: string): number {
+    const head = this.rows.get(headId(key))
+    const timeOf = ({ cell }: Row): number => ranked(cell)[0]?.timeMs ?? 0
+    let latest = timeOf(head)
+    for (const [, row] of head.summary ? this.rows.scan(fieldPrefix(key)) : []) latest = Math.max(latest, timeOf(row))
+    return latest
   }
 
   /** Unlike `get`, it gives a document that cannot be shown as an entry, so that the keys around it can be. */
@@ -146,6 +179,18 @@ export class Reader {
       if (lost) conflicts.push(lost, ...lost.conflicts)
     }
     return { ...entry, conflicts }
+  }
+
+  #heads(prefix: string, { after, before, reverse }: Range): Iterable<readonly [CellId, Row]> {
+    const idOf = (key: string | undefined): CellId | undefined => (key ? headId(key) : undefined)
+    return rowsIn(this.rows, headId(prefix), { after: idOf(after), before: idOf(before), reverse })
+  }
+
+  #viewDocument(key: string): DocumentView {
+    invariant(this.documents, 'an engine for documents')
+    const view = this.documents.view(this.rows, key)
+    this.#effort += view.effort
+    return view
   }
 
   #look(id: CellId, head: Row): KeyType[] {
@@ -168,9 +213,7 @@ export class Reader {
         }
       }
       case 'document': {
-        invariant(this.documents, 'an engine for documents')
-        const view = this.documents.view(this.rows, key)
-        this.#effort += view.effort
+        const view = this.#viewDocument(key)
         if ('refusal' in view) {
           this.count(view.refusal.message.length)
           return { key, type, value: new Json('null'), conflicts: [], refusal: view.refusal }

@@ -2,6 +2,7 @@ import type { Cell } from './cell.ts'
 import { type CellId, keyOf } from './cell-id.ts'
 import type { Dot } from './dot.ts'
 import { quote, Refusal } from './errors.ts'
+import { compareText } from './key.ts'
 
 /**
  * Running totals over the fields of one key, so that its type and a counter's value cost one lookup.
@@ -39,9 +40,14 @@ export interface Row {
   readonly summary?: Summary | undefined
   /** In the rows of `writers.ts`, which have no cell. */
   readonly span?: Span | undefined
+  /** On the head of a key that is in an index: the ids of its entries, each without the key at its end. */
+  readonly indexed?: readonly string[] | undefined
 }
 
 export const EMPTY: Row = { cell: [] }
+
+/** For a row whose id says all. */
+export const MARKER: Row = { cell: [] }
 
 /** Stands in for a row that fails its checksum. It is never read, sent or built upon. */
 export const DAMAGED: Row = { cell: [] }
@@ -51,6 +57,27 @@ export interface Rows {
   get(id: CellId): Row
   /** The rows whose ids start with `prefix` and sort after `after`, in order. */
   scan(prefix: string, after?: CellId): Iterable<readonly [CellId, Row]>
+  /** Those that sort before `before`, last first. */
+  scanBack(prefix: string, before?: CellId): Iterable<readonly [CellId, Row]>
+}
+
+/** What lies between two ends, without those. */
+export interface Range {
+  readonly after?: string | undefined
+  readonly before?: string | undefined
+  readonly reverse?: boolean | undefined
+}
+
+export function* rowsIn(
+  rows: Rows,
+  prefix: string,
+  { after, before, reverse }: Range,
+): Iterable<readonly [CellId, Row]> {
+  const [end, sign] = reverse ? [after, -1] : [before, 1]
+  for (const each of reverse ? rows.scanBack(prefix, before) : rows.scan(prefix, after)) {
+    if (end !== undefined && sign * compareText(each[0], end) >= 0) return
+    yield each
+  }
 }
 
 export interface WritableRows extends Rows {

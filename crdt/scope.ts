@@ -34,7 +34,7 @@ export function bucketNamedBy(prefix: string): string | undefined {
   return /^\/*[^/]+\//.test(prefix) ? bucketOf(prefix) : undefined
 }
 
-const MAX_BUCKETS = 256
+export const MAX_BUCKETS = 256
 
 export function toScope(buckets: Iterable<string>, { mayBeEmpty = false } = {}): readonly string[] {
   const scope = [...new Set(buckets)].sort(compareText)

@@ -21,17 +21,18 @@ const NO_FIELDS: Summary = {
 /** The one way to change a cell, since it keeps the key's summary in step. `old` is the row as it stands. */
 export function putCell(rows: WritableRows, id: CellId, old: Row, cell: Cell): void {
   if (old === DAMAGED) return
-  rows.set(id, rowOf(cell, old.summary))
+  rows.set(id, rowOf(cell, old.summary, old))
   if (!isField(id)) return
 
   const head = headId(keyOf(id))
   const row = rows.get(head)
   if (row === DAMAGED) return
   const summary = count(count(row.summary ?? NO_FIELDS, id, old.cell, -1), id, cell, 1)
-  rows.set(head, rowOf(row.cell, summary.cells > 0 ? summary : undefined))
+  rows.set(head, rowOf(row.cell, summary.cells > 0 ? summary : undefined, row))
 }
 
-function rowOf(cell: Cell, summary: Summary | undefined): Row {
+function rowOf(cell: Cell, summary: Summary | undefined, { indexed }: Row): Row {
+  if (indexed) return { cell, summary, indexed }
   return cell.length === 0 && !summary ? EMPTY : { cell, summary }
 }
 

@@ -81,8 +81,8 @@ export class Batch {
     this.operation = { origin: dot.origin, seq: dot.seq, timeMs, seen: this.#seen, edits: this.#edits }
   }
 
-  /** Adds `writes`, unless an operation has carried out `attempt` already. Then it returns that one. */
-  addAll(writes: readonly Write[], attempt: Attempt | undefined): Dot | undefined {
+  /** Adds `writes` if `check` does not throw, unless an operation has carried out `attempt` already. Then it returns that one. */
+  addAll(writes: readonly Write[], attempt: Attempt | undefined, check?: () => void): Dot | undefined {
     if (attempt) {
       const id = receiptId(attempt.id)
       const row = this.#get(id)
@@ -98,6 +98,7 @@ export class Batch {
       )
       this.#attemptName = attempt.id + Buffer.from(attempt.requestHash.subarray(0, 6)).toString('base64url')
     }
+    check?.()
     for (const write of writes) this.add(write)
     if (attempt && this.#edits.length === 1) {
       Object.assign(this.operation, { buckets: [...new Set(writes.map(({ key }) => bucketOf(key)))] })

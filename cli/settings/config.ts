@@ -34,6 +34,10 @@ const dialAddress: Kind<Endpoint> = [
   },
   'a HOST:PORT that can be dialled, such as gateway.lan:7420, or a URL such as wss://hub.example.com, without a password or query',
 ]
+const origin: Kind<string> = [
+  (text) => (/^https?:\/\/[^/?#@*]+\/?$/i.test(text) && URL.canParse(text) ? new URL(text).origin : undefined),
+  'an origin such as https://kiosk.example.com or http://localhost:8080, without a path or a wildcard',
+]
 const label: Kind<string> = [
   (text) => (/^[^\p{Cc}]{1,128}$/u.test(text) ? text : undefined),
   '1 to 128 characters on one line',
@@ -102,6 +106,7 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
     discover: optional('discover', toggle) ?? false,
     api: one('api', listenAddress),
     apiToken: optional('api-token', secret) ?? (await fromFile('api-token-file')),
+    allowedOrigins: all('allow-origin', origin),
     tls: tlsFiles && (await readTls(tlsFiles)),
     tlsFiles,
     join: optional('join', anyText) ?? (await fromFile('join-file')),

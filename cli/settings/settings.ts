@@ -24,6 +24,7 @@ export const SETTINGS = {
   api: { argument: 'host:port', help: 'HTTP API and dashboard', fallback: DEFAULT_API },
   'api-token': { argument: 'token', help: 'bearer token for the API; required unless that is on loopback' },
   'api-token-file': { argument: 'file', help: 'the same, from a file, which keeps it out of the process list' },
+  'allow-origin': { argument: 'url', help: 'let pages of this origin call the API; repeatable', many: true },
   'tls-cert': { argument: 'file', help: 'serve the API over TLS, with this PEM certificate; SIGHUP reads it again' },
   'tls-key': { argument: 'file', help: "the certificate's private key" },
   join: { argument: 'invite', help: 'join a cluster; later starts need no --join' },

@@ -1,3 +1,6 @@
+import { readFileSync } from 'node:fs'
+import { createRequire } from 'node:module'
+import { dirname, join } from 'node:path'
 import { quote, Refusal } from '#crdt/errors'
 import { asset, CONTENT_POLICY, PAGE } from '../dashboard/page.ts'
 import { type Reply, type Route, route } from './route.ts'
@@ -28,6 +31,19 @@ export const dashboardRoutes: Route[] = [
       const found = asset(key)
       if (found) return found
       throw new Refusal('not_found', `The dashboard has no file ${quote(key)}. Open / instead.`)
+    },
+  }),
+  route({
+    method: 'GET',
+    path: '/coppice.js',
+    summary: 'The client library, as one module for pages',
+    replyType: 'text/javascript',
+    open: true,
+    anyOrigin: true,
+    handle({ headers }) {
+      const home = dirname(createRequire(import.meta.url).resolve('#package'))
+      headers['Access-Control-Allow-Origin'] = '*'
+      return { type: 'text/javascript; charset=utf-8', body: readFileSync(join(home, 'dist/browser/coppice.js')) }
     },
   }),
 ]

@@ -8,6 +8,8 @@ type Place = 'query' | 'body'
 
 /** Clients add it to every call. */
 const ALWAYS_IN_QUERY = 'timeout'
+/** Gateways and cache busters add these, which only look like "keys" and "versions". */
+const OTHERS_OWN = ['key', 'version']
 /** No slip of the hand makes a name this long. */
 const MAX_LENGTH = 40
 /** A body may have half a million members, and to look at each would hold up the node. */
@@ -37,6 +39,7 @@ export class Names {
     const own = namesIn(route, place)
     for (const name of given.slice(0, MAX_NAMES)) {
       if (own.includes(name) || (place === 'query' && name === ALWAYS_IN_QUERY) || name.length > MAX_LENGTH) continue
+      if (place === 'query' && OTHERS_OWN.includes(name)) continue
       const advice = this.#adviceOn(name, route, place)
       if (!advice) continue
       throw new Refusal('invalid', `${route.method} ${route.path} takes no ${quote(name)} in its ${place}. ${advice}`)

@@ -14,6 +14,8 @@ const HEADERS = {
   'Coppice-Session': 'The token from the last reply, of any node. This node waits until it has that past.',
   'Idempotency-Key': 'A write that is repeated with the same key is applied once.',
   'Last-Event-ID': 'The id of the last event that was handled.',
+  'If-Match': 'Versions, or *. The write is made only if the key has one of them on this node.',
+  'If-None-Match': 'Versions, or *. If the key has one of them on this node, a read gets 304 and a write 412.',
 }
 
 function describe(schema: z.ZodMiniType): z.core.JSONSchema.BaseSchema {

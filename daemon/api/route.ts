@@ -5,6 +5,7 @@ import type { Attempt } from '#crdt/receipt'
 import { inPieces } from '../text/entry-json.ts'
 import type { Share } from './budget.ts'
 import type { Services } from './services.ts'
+import type { Rights } from './tokens.ts'
 
 /** A reply up to this length goes whole, and a longer one in pieces of it. */
 const PIECE_LENGTH = 128 * 1024
@@ -16,6 +17,8 @@ export interface Exchange {
   readonly share: Share
   /** The reply's headers. They are sent with a refusal too. */
   readonly headers: Record<string, string>
+  /** Of a scoped token. Without it, the request may do everything. */
+  readonly rights?: Rights | undefined
   /** Tells a client that waits for "100 Continue" to send its body. */
   readonly askForBody?: (() => void) | undefined
 }
@@ -25,7 +28,7 @@ export interface Request<Query, Body> extends Exchange {
   readonly body: Body
   /** Of a write with a JSON body and an idempotency key. */
   readonly attempt: Attempt | undefined
-  /** What the path has in the place of `{key}`. */
+  /** What the path has in the place of `{key}`, `{name}` or `{id}`. */
   readonly key: string
 }
 
@@ -45,7 +48,10 @@ export interface Route<Query = unknown, Body = unknown> {
   /** For a JSON body. A handler reads any other kind itself. */
   readonly body?: z.ZodMiniType<Body>
   readonly bodyTypes?: readonly string[]
-  readonly headers?: ReadonlyArray<'Coppice-Session' | 'Idempotency-Key' | 'Last-Event-ID'>
+  /** The routes with `Coppice-Session` are those that a scoped token may use, and `SessionCall` checks its keys. */
+  readonly headers?: ReadonlyArray<
+    'Coppice-Session' | 'Idempotency-Key' | 'Last-Event-ID' | 'If-Match' | 'If-None-Match'
+  >
   /** For the description. JSON unless stated. */
   readonly replyType?: string
   readonly reply?: () => z.ZodMiniType

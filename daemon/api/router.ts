@@ -1,22 +1,28 @@
 import { quote, Refusal } from '#crdt/errors'
 import { cloudletRoutes } from './cloudlet-routes.ts'
 import { dashboardRoutes } from './dashboard-routes.ts'
-import { dataRoutes } from './data-routes.ts'
 import { deviceRoutes } from './device-routes.ts'
+import { indexRoutes } from './index-routes.ts'
 import { nodeRoutes } from './node-routes.ts'
 import { openApi } from './openapi.ts'
+import { queryRoutes } from './query-routes.ts'
+import { readRoutes } from './read-routes.ts'
 import { type Exchange, json, type Route } from './route.ts'
 import { sessionRoutes } from './session-routes.ts'
+import { tokenRoutes } from './token-routes.ts'
 import { pathOf } from './url.ts'
 import { watchRoute } from './watch-route.ts'
-
-export const KEY = '{key}'
+import { writeRoutes } from './write-routes.ts'
 
 export const routes: readonly Route[] = [
-  ...dataRoutes,
+  ...queryRoutes,
+  ...readRoutes,
+  ...writeRoutes,
   watchRoute,
   ...sessionRoutes,
   ...cloudletRoutes,
+  ...indexRoutes,
+  ...tokenRoutes,
   ...deviceRoutes,
   ...nodeRoutes,
   ...dashboardRoutes,
@@ -44,7 +50,7 @@ export function noRoute({ incoming, headers }: Exchange): Refusal {
 
 /** By the path as it was sent. A URL parser would resolve the dots in a key such as "a/../b". */
 function isAt({ path }: Route, asked: string): boolean {
-  return path.endsWith(KEY) ? asked.startsWith(path.slice(0, -KEY.length)) : asked === path
+  return path.endsWith('}') ? asked.startsWith(path.slice(0, path.indexOf('{'))) : asked === path
 }
 
 function methodsOf(route: Route): string[] {

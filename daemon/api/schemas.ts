@@ -36,6 +36,11 @@ export const duration = z.pipe(
 )
 
 export const ttl = duration.check(z.refine((ms) => ms > 0, 'must be above zero'))
+/** Null asks that the key be absent. */
+const ifVersion = z.optional(z.nullable(z.string()))
+export const pageSize = z
+  .int()
+  .check(z.refine((size) => size >= 1 && size <= MAX_PAGE, `must be from 1 to ${MAX_PAGE}`))
 const offset = z.int().check(z.nonnegative())
 
 export const opSchema = z.discriminatedUnion('op', [
@@ -46,8 +51,9 @@ export const opSchema = z.discriminatedUnion('op', [
     ttl: z.optional(ttl),
     expiresAt: z.optional(z.iso.datetime({ offset: true })),
     encoding: z.optional(z.literal('base64')),
+    ifVersion,
   }),
-  z.strictObject({ op: z.literal('delete'), key }),
+  z.strictObject({ op: z.literal('delete'), key, ifVersion }),
   z.strictObject({ op: z.literal('incr'), key, by: z.optional(integer) }),
   z.strictObject({ op: z.literal('set.add'), key, member: z.string() }),
   z.strictObject({ op: z.literal('set.remove'), key, member: z.string() }),
@@ -124,13 +130,13 @@ export function toWrite(op: z.infer<typeof opSchema>): Write {
       return { op: op.op, key: op.key, by: BigInt(String(op.by ?? 1).replace(/\.0+$/, '')) }
     case 'set.add':
     case 'set.remove':
-      checkName(op.member, 'member')
+      checkPart(op.member, 'member')
       return op
     case 'map.put':
-      checkName(op.field, 'field')
+      checkPart(op.field, 'field')
       return { ...op, value: sized(op.key, toValue(op.value)) }
     case 'map.delete':
-      checkName(op.field, 'field')
+      checkPart(op.field, 'field')
       return op
   }
 }
@@ -156,7 +162,7 @@ function fromBase64(key: string, text: unknown): Uint8Array {
   throw new Refusal('invalid', `The bytes for ${quote(key)} are not in base64. Encode them and retry.`)
 }
 
-function checkName(name: string, what: string): void {
+function checkPart(name: string, what: string): void {
   if (!name.isWellFormed()) throw new Refusal('invalid', `The ${what} ${quote(name)} is not valid Unicode. Correct it.`)
   if (Buffer.byteLength(name) > MAX_NAME_BYTES) {
     throw new Refusal(
@@ -164,4 +170,13 @@ function checkName(name: string, what: string): void {
       `The ${what} ${quote(name)} is longer than ${formatSize(MAX_NAME_BYTES)}. Shorten it.`,
     )
   }
+}
+
+/** For what an operator names, such as an index. */
+export function checkName(name: string, what: string): void {
+  if (/^\w[\w.-]{0,63}$/.test(name)) return
+  throw new Refusal(
+    'invalid',
+    `${what} cannot be called ${quote(name)}. Use up to 64 of the characters a-z, A-Z, 0-9, "_", "." and "-".`,
+  )
 }

@@ -8,7 +8,7 @@ import { ERROR_STATUS, Refusal } from '#crdt/errors'
 import { checkKey } from '#crdt/key'
 import type { HostPort } from '../network/address.ts'
 import type { Logger } from '../replica/ports/environment.ts'
-import { Access } from './access.ts'
+import { Access, type AccessOptions, isPreflight } from './access.ts'
 import { attemptOf } from './attempt.ts'
 import { readJson, STALL_MS } from './body.ts'
 import { Budget, Share } from './budget.ts'
@@ -17,7 +17,7 @@ import { dashboardPage } from './dashboard-routes.ts'
 import { Names, namesIn } from './names.ts'
 import { Pipelining } from './pipelining.ts'
 import type { Exchange, Reply, Route } from './route.ts'
-import { findRoute, KEY, noRoute, routes } from './router.ts'
+import { findRoute, noRoute, routes } from './router.ts'
 import { validate } from './schemas.ts'
 import { Seats } from './seats.ts'
 import type { Services } from './services.ts'
@@ -52,10 +52,10 @@ export class ApiServer {
   #services: Services | undefined
 
   constructor(
-    { apiToken, tls }: { readonly apiToken: string | undefined; readonly tls: Tls | undefined },
+    { tls, ...access }: AccessOptions & { readonly tls: Tls | undefined },
     private readonly logger: Logger,
   ) {
-    this.#access = new Access(apiToken)
+    this.#access = new Access(access)
     const limits = {
       headersTimeout: STALL_MS,
       // A body may take any time, as long as it keeps coming.
@@ -118,11 +118,12 @@ export class ApiServer {
     if (!mayStay) outgoing.shouldKeepAlive = false
     let reply: Reply
     try {
-      this.#access.check(incoming, route)
+      this.#access.checkOrigin(request, route)
+      const rights = isPreflight(incoming) ? undefined : this.#access.check(incoming, route, this.#services?.tokens)
       if (!mayStay && route === watchRoute) throw this.#seats.refusal()
       if (isPipelined) this.#pipelining.checkRoom()
       share.take(headBytes)
-      reply = await this.#dispatch(route, request)
+      reply = isPreflight(incoming) ? { status: 204, body: '' } : await this.#dispatch(route, { ...request, rights })
       if (!(reply.body instanceof Readable) && reply.body.length > FREE_REPLY_BYTES) share.raiseTo(reply.body.length)
     } catch (error) {
       reply = this.#problem(error, headers)
@@ -139,7 +140,7 @@ export class ApiServer {
   }
 
   async #dispatch(route: Route | undefined, request: Exchange): Promise<Reply> {
-    const { incoming, headers, share, askForBody } = request
+    const { incoming, headers, share, rights, askForBody } = request
     if (!route) throw noRoute(request)
     if (!this.#services) throw new Refusal('draining', 'This node is still starting. Retry shortly.')
     const meant = incoming.headers['coppice-node']
@@ -150,16 +151,16 @@ export class ApiServer {
       )
     }
 
-    const keyAt = route.path.indexOf(KEY)
+    const keyAt = route.path.indexOf('{')
     const key = keyAt === -1 ? '' : decodeText(pathOf(incoming).slice(keyAt))
-    if (keyAt !== -1) checkKey(key)
+    if (route.path.endsWith('{key}')) checkKey(key)
     const query = this.#readQuery(route, queryOf(incoming))
     const sent = route.body && (await readJson(request))
     if (sent?.parsed instanceof Object && !Array.isArray(sent.parsed))
       this.#names.check(route, 'body', Object.keys(sent.parsed))
     const body = route.body && validate(route.body, sent?.parsed, 'body')
     const attempt = sent && route.headers?.includes('Idempotency-Key') ? attemptOf(incoming, [sent.bytes]) : undefined
-    return route.handle({ query, body, attempt, key, incoming, headers, share, askForBody }, this.#services)
+    return route.handle({ query, body, attempt, key, incoming, headers, share, rights, askForBody }, this.#services)
   }
 
   #readQuery(route: Route, text: string): unknown {
@@ -196,6 +197,7 @@ async function send(
   { status = 200, type = 'application/json', body }: Reply,
   headers: Record<string, string>,
 ): Promise<void> {
+  if (status === 204 || status === 304) return void outgoing.writeHead(status, headers).end()
   headers['Content-Type'] = type
   if (body instanceof Readable) {
     // A stream that breaks ends without its last chunk, which is how the client learns of it.

@@ -3,6 +3,7 @@ import type { Face } from '../replica/face.ts'
 import type { CheckReport } from '../storage/check.ts'
 import type { Metrics } from './metrics.ts'
 import type { Status } from './status.ts'
+import type { Tokens } from './tokens.ts'
 
 /** What the API serves. */
 export interface Services {
@@ -10,6 +11,7 @@ export interface Services {
   /** The tag that this cluster's tokens carry. */
   readonly cluster: string
   readonly metrics: Metrics
+  readonly tokens: Tokens
   /** Has the process stop, after the answers on their way. */
   exit(): void
   status(): Status

@@ -1,8 +1,11 @@
 import type { IncomingMessage } from 'node:http'
 import * as z from 'zod/mini'
+import { messageOf, Refusal } from '#crdt/errors'
 import { checkPrefix } from '#crdt/key'
 import { parseWatchId } from '../replica/face.ts'
 import { EventStream } from './event-stream.ts'
+import { toFilter } from './filters.ts'
+import { parseEnvelope } from './request-json.ts'
 import { type Reply, route } from './route.ts'
 import { flag } from './schemas.ts'
 import { SessionCall, sessionQuery } from './session-call.ts'
@@ -16,21 +19,34 @@ export const watchRoute = route({
   summary: 'Server-sent events: the present state under a prefix, then each change. Resume with Last-Event-ID',
   headers: ['Coppice-Session', 'Last-Event-ID'],
   replyType: TYPE,
-  query: z.object({ prefix: z.optional(z.string()), deltas: flag, ...sessionQuery }),
+  query: z.object({
+    prefix: z.optional(z.string()),
+    where: z.optional(z.string()),
+    from: z.optional(z.literal('now', 'must be "now". To resume, send Last-Event-ID')),
+    deltas: flag,
+    ...sessionQuery,
+  }),
   async handle(request, services) {
-    const { prefix = '', deltas } = request.query
+    const { prefix = '', deltas, where, from } = request.query
     checkPrefix(prefix)
+    const filter = where === undefined ? undefined : toFilter(parseWhere(where))
     const lastId = request.incoming.headers['last-event-id']
     const resume = lastId ? parseWatchId(String(lastId)) : undefined
     const call = new SessionCall(request, services, resume?.token)
     await call.attach(call.keysUnder(prefix))
+    const { rights } = request
+    // The token may have been removed during the wait.
+    rights?.check('read', [prefix])
 
     const stream = new EventStream()
     try {
-      stream.body.once(
-        'close',
-        services.replica.watch({ prefix, deltas, past: call.past, bookmark: resume?.bookmark }, stream),
-      )
+      const wanted = { prefix, filter, deltas, fromNow: from === 'now', past: call.past, bookmark: resume?.bookmark }
+      const [stop, cut] = [services.replica.watch(wanted, stream), (): void => stream.cut()]
+      rights?.removed.addEventListener('abort', cut)
+      stream.body.once('close', () => {
+        stop()
+        rights?.removed.removeEventListener('abort', cut)
+      })
     } catch (error) {
       stream.body.destroy()
       throw error
@@ -40,6 +56,14 @@ export const watchRoute = route({
     return { type: TYPE, body: stream.body }
   },
 })
+
+function parseWhere(text: string): unknown {
+  try {
+    return parseEnvelope(Buffer.from(text)).parsed
+  } catch (error) {
+    throw new Refusal('invalid', `where in the query must be JSON, such as {"/status": "open"}. ${messageOf(error)}`)
+  }
+}
 
 /**
  * An EventSource closes for good at any status but 200, and reconnects when a stream ends. So a refusal that may pass

@@ -31,6 +31,7 @@ export interface Config extends Retention, Partial<Keep> {
   /** The node remembers these, and a later start may only add to them. */
   readonly sendOnly: readonly string[] | undefined
   readonly gateway: boolean
+  readonly allowedOrigins: readonly string[]
   readonly newIdentity: boolean
   readonly logLevel: (typeof LOG_LEVELS)[number]
 }

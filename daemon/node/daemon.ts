@@ -7,6 +7,7 @@ import { Metrics } from '../api/metrics.ts'
 import { ApiServer } from '../api/server.ts'
 import type { Services } from '../api/services.ts'
 import type { Status } from '../api/status.ts'
+import { Tokens } from '../api/tokens.ts'
 import { isAutomergeLoaded, unloadAutomerge } from '../documents/automerge.ts'
 import { formatAddress } from '../network/address.ts'
 import { budgetSockets, type SocketBudget } from '../network/descriptors.ts'
@@ -50,6 +51,7 @@ export class Daemon implements Services {
   readonly replica: Face
   readonly cluster: string
   readonly metrics = new Metrics()
+  readonly tokens: Tokens
   readonly #exit = Promise.withResolvers<void>()
   readonly #clock = new SystemClock()
   readonly #storage: DiskStorage
@@ -96,6 +98,7 @@ export class Daemon implements Services {
   ) {
     const { directory, manifest, api, network, reach, sockets } = parts
     this.cluster = clusterTag(manifest)
+    this.tokens = new Tokens(directory.readTokens(), (tokens) => directory.saveTokens(tokens))
     // A new node has its manifest before any data. A change to an old one may need the room that opening frees.
     if (!directory.manifest) directory.saveManifest(manifest)
     this.#storage = directory.openStorage()

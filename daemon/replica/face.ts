@@ -7,7 +7,7 @@ import type { Reader } from '#crdt/read'
 import type { Attempt } from '#crdt/receipt'
 import type { Rows } from '#crdt/rows'
 import { bucketOf, type Scope } from '#crdt/scope'
-import { Vector } from '#crdt/vector'
+import { type ReadonlyVector, Vector } from '#crdt/vector'
 import { bytesOf, type Write } from '#crdt/write'
 import type { Contact, Member } from '#overlay/contact'
 import type { Committed } from './commit/writer.ts'
@@ -17,7 +17,11 @@ import { Host } from './host.ts'
 import type { Topology } from './mesh/survey.ts'
 import type { Environment } from './ports/environment.ts'
 import type { Warnings } from './ports/warnings.ts'
+import type { Precondition } from './reading/conditions.ts'
+import type { Indexer } from './reading/indexer.ts'
+import type { Queries } from './reading/queries.ts'
 import type { ReplicaOptions } from './replica.ts'
+import type { Snapshot } from './state/snapshots.ts'
 import { Store } from './state/store.ts'
 import { type ReplicaStatus, replicaStatus } from './status.ts'
 import type { Outlet, WatchRequest } from './watch/request.ts'
@@ -26,6 +30,8 @@ export type { Retention } from './collection/collector.ts'
 export type { Keep } from './collection/keeper.ts'
 export type { Device, DeviceList } from './devices/devices.ts'
 export { MAX_COPIES } from './mesh/copies.ts'
+export { type Condition, holds, isWhole, type Precondition, wholeEntry } from './reading/conditions.ts'
+export type { IndexDefinition, IndexStatus } from './reading/indexer.ts'
 export { parseWatchId } from './watch/id.ts'
 export type { WatchEvent } from './watch/request.ts'
 export type { Outlet, ReplicaStatus, Topology }
@@ -60,8 +66,12 @@ export class Face {
   // Write.
 
   /** Applies one atomic batch, and resolves once it is durable. An `attempt` that has been made is not made again. */
-  write(writes: readonly Write[], attempt: Attempt | undefined): Promise<Committed> {
-    return this.#host.replica.write(writes, attempt)
+  write(
+    writes: readonly Write[],
+    attempt: Attempt | undefined,
+    preconditions: readonly Precondition[],
+  ): Promise<Committed> {
+    return this.#host.replica.write(writes, attempt, preconditions)
   }
 
   /** For a large batch: resolves when memory has room for it. */
@@ -72,8 +82,21 @@ export class Face {
   // Read.
 
   /** Adds what it looks at to `seen`. Within one turn of the event loop, all that it reads is one causal cut. */
-  reader(seen: Vector, keys?: readonly string[]): Reader {
-    return this.#host.replica.sessions.reader(seen, undefined, keys)
+  reader(seen: Vector, keys: readonly string[], snapshot?: Snapshot): Reader {
+    return this.#host.replica.sessions.reader(seen, snapshot?.timeMs, keys, snapshot?.rows)
+  }
+
+  get queries(): Omit<Queries, 'stop'> {
+    return this.#host.replica.queries
+  }
+
+  /** Dots whose past holds every write under `prefix`. */
+  pastOf(prefix: string): ReadonlyVector {
+    return this.#host.replica.sessions.pastOf(prefix)
+  }
+
+  get indexes(): Omit<Indexer, 'tick'> {
+    return this.#host.replica.indexer
   }
 
   /** For a key that is absent from a send-only bucket, where that says nothing. */

@@ -18,6 +18,9 @@ import { agreedTimeMs } from './mesh/agreed-time.ts'
 import { Mesh } from './mesh/mesh.ts'
 import type { Environment, Traffic } from './ports/environment.ts'
 import { Warnings } from './ports/warnings.ts'
+import { checkPreconditions, type Precondition } from './reading/conditions.ts'
+import { Indexer } from './reading/indexer.ts'
+import { Queries } from './reading/queries.ts'
 import { Sessions } from './sessions/sessions.ts'
 import { Stamper } from './sessions/stamper.ts'
 import type { Draft } from './state/draft.ts'
@@ -60,6 +63,8 @@ export class Replica {
   readonly writer: Writer
   readonly stamper: Stamper
   readonly sessions: Sessions
+  readonly queries: Queries
+  readonly indexer: Indexer
   readonly watches: Watches
   readonly mesh: Mesh
   readonly collector: Collector
@@ -87,12 +92,15 @@ export class Replica {
     const gateway = (scope && options.gateway) || undefined
     this.self = { id, name, region, addresses, api, metered, gateway, scope, sendOnly, version, peer: env.newId() }
     this.committer = new Committer(env, this.store, {
+      committing: (draft) => this.watches.committing(draft),
       committed: (...commit) => this.#committed(...commit),
       refused: (refusal) => this.warnings.refused(refusal),
     })
     this.writer = new Writer(env, this.committer)
     this.stamper = new Stamper(this.store, this.writer, options)
     this.sessions = new Sessions(env.clock, this.store, this.stamper, this.writer.documents)
+    this.queries = new Queries(env, this.store, this.writer.documents)
+    this.indexer = new Indexer(this.store, this.committer, this.writer.documents, () => isShortOfRoom(env.storage))
     this.watches = new Watches(
       { clock: env.clock, store: this.store, sessions: this.sessions, stamper: this.stamper, scope: this.self.scope },
       options.cluster,
@@ -144,6 +152,7 @@ export class Replica {
     this.closedBecause = 'This node is shutting down. Use another one.'
     this.sessions.waiters.expire()
     this.watches.close()
+    this.queries.stop()
     await this.committer.settled()
     this.#cancelTick()
     this.mesh.stop()
@@ -178,12 +187,21 @@ export class Replica {
    * Applies `writes` as one atomic batch. Resolves, once that is durable and visible, to its operation. If
    * `attempt` has been carried out before, nothing is applied, and it resolves to the earlier operation.
    */
-  async write(writes: readonly Write[], attempt?: Attempt): Promise<Committed> {
+  async write(
+    writes: readonly Write[],
+    attempt?: Attempt,
+    preconditions: readonly Precondition[] = [],
+  ): Promise<Committed> {
     this.checkOpen()
     if (this.self.scope) this.checkHeld(writes.map(({ key }) => key))
     if (this.self.sendOnly) this.#checkSendOnly(this.self.sendOnly, writes)
     this.keeper?.wrote(bytesOf(writes))
-    return this.writer.commit({ bytes: bytesOf(writes) }, (batch) => batch.addAll(writes, attempt))
+    return this.writer.commit({ bytes: bytesOf(writes) }, (batch) =>
+      batch.addAll(writes, attempt, () => {
+        if (preconditions.length === 0) return
+        checkPreconditions(new Reader(batch.rows, batch.operation.timeMs, this.writer.documents), preconditions)
+      }),
+    )
   }
 
   /** Reads outside any session. All that `look` reads comes from one causal cut. */
@@ -234,6 +252,7 @@ export class Replica {
     if (!this.closedBecause) this.stamper.tick(this.mesh.isBroker(now), now)
     if (!this.closedBecause) this.collector.tick(now)
     if (!this.closedBecause) this.keeper?.tick(now)
+    if (!this.closedBecause) this.indexer.tick()
     this.#cancelTick = this.env.clock.after(TICK_MS, () => this.#tick())
   }
 }

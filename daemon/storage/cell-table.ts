@@ -52,6 +52,13 @@ const SETTINGS = `
 /** A page of a scan grows from the first size to the second, and leaves large rows to be fetched one by one. */
 const PAGE = { first: 16, most: 512, inlineBytes: 8192 }
 
+/** No UTF-8 text has the byte FF, so it bounds the prefix. Of two bounds at one end, SQLite would use just one. */
+const ROWS = `SELECT id, crc, iif(length(data) > ${PAGE.inlineBytes}, NULL, data) FROM cells`
+const SCAN = {
+  forth: `${ROWS} WHERE id >= max(?1, ?2) AND id != ?2 AND id < ?1 || x'ff' ORDER BY id LIMIT ?3`,
+  back: `${ROWS} WHERE id >= ?1 AND id < min(?1 || x'ff', iif(?2 = '', ?1 || x'ff', ?2)) ORDER BY id DESC LIMIT ?3`,
+}
+
 /** Beyond this many, reading all receipts costs little more than looking each up. */
 const FEW_RECEIPTS = 50_000
 
@@ -121,12 +128,16 @@ export class CellTable implements DiffSource {
     }
   }
 
-  *scan(prefix: string, after = ''): Iterable<readonly [CellId, Row]> {
-    // No UTF-8 text has the byte FF, so it bounds the prefix. Of two lower bounds, SQLite would use just one.
-    const sql = `
-      SELECT id, crc, iif(length(data) > ${PAGE.inlineBytes}, NULL, data) FROM cells
-      WHERE id >= max(?1, ?2) AND id != ?2 AND id < ?1 || x'ff' ORDER BY id LIMIT ?3`
-    let last = after
+  scan(prefix: string, after = ''): Iterable<readonly [CellId, Row]> {
+    return this.#scan(SCAN.forth, prefix, after)
+  }
+
+  scanBack(prefix: string, before?: CellId): Iterable<readonly [CellId, Row]> {
+    return before === '' ? [] : this.#scan(SCAN.back, prefix, before ?? '')
+  }
+
+  *#scan(sql: string, prefix: string, from: CellId): Iterable<readonly [CellId, Row]> {
+    let last = from
     for (let size = PAGE.first; ; size = Math.min(PAGE.most, size * 4)) {
       let page: Array<[CellId, number, Uint8Array | null]>
       try {
@@ -203,6 +214,7 @@ export class CellTable implements DiffSource {
     const result = work({
       get: (id) => (id === head?.[0] ? head[1] : this.get(id)),
       scan: (prefix, after) => this.scan(prefix, after),
+      scanBack: (prefix, before) => this.scanBack(prefix, before),
       set(id, value) {
         if (head && isHead(id) && id !== head[0]) put(...head)
         if (isHead(id)) head = [id, value]

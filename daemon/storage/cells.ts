@@ -88,6 +88,11 @@ export class SqliteCells implements CellStorage {
     return this.#table.scan(prefix, after)
   }
 
+  scanBack(prefix: string, before?: CellId): Iterable<readonly [CellId, Row]> {
+    this.#beginReading()
+    return this.#table.scanBack(prefix, before)
+  }
+
   marked(mark: Mark, fromMs: number, untilMs: number): Iterable<CellId[]> {
     return this.#table.marked(mark, fromMs, untilMs)
   }

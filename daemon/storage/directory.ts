@@ -16,6 +16,7 @@ import { leftoversIn, manifestIn, NEW_DIRECTORY, type Survey, setCellsAside, sur
 import type { Manifest } from './manifest.ts'
 import { type MonthlyTraffic, months } from './months.ts'
 import { checkUsable, explainUnusable, filesIn, handOver, ownerOf } from './permissions.ts'
+import { type StoredToken, storedTokens } from './scoped-tokens.ts'
 import { SegmentFiles } from './segments.ts'
 import { DiskSpace } from './space.ts'
 
@@ -132,6 +133,23 @@ export class DataDirectory {
 
   saveSightings(sightings: readonly Sighting[]): Promise<void> {
     return this.#saveLater(this.files.devices, list(sighting).pack(sightings))
+  }
+
+  /** Without a file that can be read, no scoped token is valid. */
+  readTokens(): StoredToken[] {
+    try {
+      return storedTokens.parse(JSON.parse(readFileSync(this.files.tokens, 'utf8')))
+    } catch {
+      return []
+    }
+  }
+
+  saveTokens(tokens: readonly StoredToken[]): void {
+    try {
+      replaceFile(this.files.tokens, `${JSON.stringify(tokens, null, 2)}\n`)
+    } catch (error) {
+      throw explain(error)
+    }
   }
 
   /** A count that cannot be read starts again. */

@@ -1,6 +1,7 @@
 /** The work on the database that takes too long for the event loop. It runs in a worker thread. */
 
 import { closeSync, openSync, writeFileSync } from 'node:fs'
+import { isIndexRow } from '#crdt/cell-id'
 import { Refusal } from '#crdt/errors'
 import type { WritableRows } from '#crdt/rows'
 import { withSendOnly } from '#crdt/scope'
@@ -39,7 +40,13 @@ export const jobs = {
       save()
     } catch (error) {
       if (!isFull(error)) throw error
-      const emptied = slices.flatMap((slice) => rowsIn(slice).flatMap(({ id, data }) => (data ? [] : id)))
+      // Replaying the log would not bring back an entry of an index that its key's head still names.
+      const mayGo = ({ id, data }: StoredRow): boolean => !data && !isIndexRow(id)
+      const emptied = slices.flatMap((slice) =>
+        rowsIn(slice)
+          .filter(mayGo)
+          .map(({ id }) => id),
+      )
       purge(table, emptied)
       shrink(table, Number.POSITIVE_INFINITY)
       try {

@@ -6,7 +6,17 @@ import { errorCode } from '../system/failure.ts'
 export function layoutOf(
   directory: string,
 ): Record<
-  'manifest' | 'lock' | 'running' | 'peers' | 'devices' | 'traffic' | 'log' | 'cells' | 'damagedCells' | 'transfers',
+  | 'manifest'
+  | 'lock'
+  | 'running'
+  | 'peers'
+  | 'devices'
+  | 'tokens'
+  | 'traffic'
+  | 'log'
+  | 'cells'
+  | 'damagedCells'
+  | 'transfers',
   string
 > {
   return {
@@ -15,6 +25,7 @@ export function layoutOf(
     running: join(directory, 'running.json'),
     peers: join(directory, 'peers.json'),
     devices: join(directory, 'devices.json'),
+    tokens: join(directory, 'tokens.json'),
     traffic: join(directory, 'traffic.json'),
     log: join(directory, 'log'),
     cells: join(directory, 'cells.db'),

@@ -64,6 +64,7 @@ function checkReplayed(
     cells: {
       get: (id) => table.get(id),
       scan: (prefix, after) => table.scan(prefix, after),
+      scanBack: (prefix, before) => table.scanBack(prefix, before),
       marked: (...range) => table.marked(...range),
       checkpoint: () => table.checkpoint(),
       flush: refuse,

@@ -10,21 +10,28 @@ import { Json, type Value } from '#crdt/value'
 const SLICE_LENGTH = 3072
 
 /** With `removed`, it is a delta: its value has only the members or fields that changed. */
-export type ShownEntry = KeyEntry & { readonly removed?: readonly string[] }
+export type ShownEntry = KeyEntry & {
+  readonly removed?: readonly string[]
+  readonly version?: string | undefined
+  readonly writtenAtMs?: number
+}
 
 export type Parts = Generator<string, void>
 
-export function* entryParts(entry: ShownEntry | undefined): Parts {
+/** `more` is further members, each after a comma. */
+export function* entryParts(entry: ShownEntry | undefined, more = ''): Parts {
   if (!entry) return yield 'null'
   yield `{"key":${JSON.stringify(entry.key)},"type":"${entry.type}","value":`
   yield* viewParts(entry)
   if (entry.value instanceof Uint8Array) yield ',"encoding":"base64"'
   if (entry.conflicts.length > 0) yield* arrayParts(',"conflicts":', entry.conflicts, viewParts)
   if (entry.expiresAtMs !== undefined) yield `,"expiresAt":"${new Date(entry.expiresAtMs).toISOString()}"`
+  if (entry.version) yield `,"version":"${entry.version}"`
+  if (entry.writtenAtMs !== undefined) yield `,"writtenAt":${JSON.stringify(new Date(entry.writtenAtMs))}`
   if (entry.next !== undefined) yield `,"next":${JSON.stringify(entry.next)}`
   if (entry.refusal) yield `,"error":${JSON.stringify({ code: entry.refusal.code, detail: entry.refusal.message })}`
   if (entry.removed) yield* arrayParts(',"delta":true,"removed":', entry.removed, valueParts)
-  yield '}'
+  yield `${more}}`
 }
 
 export function* arrayParts<T>(

@@ -173,6 +173,7 @@ export class Disk {
     return {
       get: (id) => visible().rows.get(id),
       scan: (prefix, after) => visible().rows.scan(prefix, after),
+      scanBack: (prefix, before) => visible().rows.scanBack(prefix, before),
       checkpoint: () => visible().checkpoint,
       flush: (changes, next, timeMs) => this.#write(process, 5, () => this.#save(changes, next, timeMs)),
       marked: (mark, fromMs, untilMs) => {

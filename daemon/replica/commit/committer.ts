@@ -43,6 +43,8 @@ export interface MergeHooks {
 }
 
 export interface CommitListener {
+  /** A group is on disk, and is about to become visible. */
+  committing(draft: Draft): void
   /** A group became visible, or, without a draft, a diff did. */
   committed(draft: Draft | undefined, elapsedMs: number): void
   /** The disk is full or damaged. */
@@ -260,6 +262,7 @@ export class Committer {
 
   #publish(draft: Draft, { effects }: Group, startedAt: number): void {
     if (draft.entries.length > 0) {
+      this.listener.committing(draft)
       this.store.publish(draft)
       this.headroom.committed(draft)
       this.listener.committed(draft, this.env.clock.now() - startedAt)

@@ -3,7 +3,7 @@ import { NOTHING, type ReadonlyVector } from '#crdt/vector'
 import { scope } from '#overlay/contact'
 import { stampHistory } from '#overlay/patch'
 import { rejoin } from '#overlay/rejoins'
-import { bool, int, list, optional, struct, type TypeOf, uint, vector } from '#overlay/shape'
+import { bool, int, list, optional, struct, type TypeOf, text, uint, vector } from '#overlay/shape'
 
 const segment = struct({
   /** The position of its first entry, which also names it. */
@@ -19,6 +19,15 @@ const segment = struct({
 })
 
 export type SegmentInfo = TypeOf<typeof segment>
+
+const index = struct({
+  number: uint,
+  name: text,
+  prefix: text,
+  fields: list(text),
+  builtTo: optional(text),
+  isDropped: optional(bool),
+})
 
 /** Says which state the stored cells are in. It is written in the same transaction as they are. */
 export const checkpoint = struct({
@@ -49,6 +58,7 @@ export const checkpoint = struct({
   jumpsBefore: optional(uint),
   /** The operations that count as having written every bucket. In format 1 it is absent, and they all do. */
   unplaced: optional(vector),
+  indexes: optional(list(index)),
 })
 
 export type Checkpoint = TypeOf<typeof checkpoint>

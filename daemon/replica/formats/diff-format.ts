@@ -1,4 +1,5 @@
 import { type CellDiff, type DiffSource, diffCells, mergeCells, type Want } from '#crdt/diff'
+import { markingPending } from '#crdt/query/indexes'
 import type { WritableRows } from '#crdt/rows'
 import { holdsAll, type Scope, withSendOnly } from '#crdt/scope'
 import { joinHistories } from '#crdt/stamps'
@@ -195,13 +196,17 @@ export function mergeBlocks(rows: WritableRows, into: Checkpoint, blocks: Iterab
   expect(!forkFrom || isWhole, 'a fork that fills our gaps')
   const held = forkFrom ? spoken : into.scope
 
-  mergeCells(rows, checkCells(cells, head.vector, withSendOnly(isFromBelow ? spoken : held, sendOnly)), {
-    ...head.want,
-    ours: into.vector,
-    theirs: head.vector,
-    lineage: head.lineage,
-    complete: head.complete,
-  })
+  mergeCells(
+    markingPending(rows, into.indexes),
+    checkCells(cells, head.vector, withSendOnly(isFromBelow ? spoken : held, sendOnly)),
+    {
+      ...head.want,
+      ours: into.vector,
+      theirs: head.vector,
+      lineage: head.lineage,
+      complete: head.complete,
+    },
+  )
   const had = forkFrom ? NOTHING : into.vector
   const unplaced = unplacedIn(into).clone()
   for (const { place, dots } of written) {

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto'
 import { ORIGIN_LENGTH, type Origin } from '#crdt/dot'
+import { markingPending } from '#crdt/query/indexes'
 import { narrowRows, Renaming } from '#crdt/rewrite'
 import type { WritableRows } from '#crdt/rows'
 import { withSendOnly } from '#crdt/scope'
@@ -38,7 +39,7 @@ export function applyRewrite(rows: WritableRows, old: Checkpoint, change: Rewrit
     }
   }
   const renaming = new Renaming(old.vector, change.kept, (origin) => aliasOf(origin, change.rejoin))
-  renaming.rows(rows)
+  renaming.rows(markingPending(rows, old.indexes))
   const renamed = renaming.vector(old.vector)
   return {
     ...old,

@@ -4,7 +4,7 @@ import { type CellId, FIELD, isFleeting, kindOf } from '#crdt/cell-id'
 import { isRepeated, isSpent } from '#crdt/counter'
 import type { Row } from '#crdt/rows'
 import { bigint, cell } from '#overlay/cell-shapes'
-import { dot, list, optional, type Shape, struct, uint } from '#overlay/shape'
+import { dot, list, optional, type Shape, struct, text, uint } from '#overlay/shape'
 
 const summary = struct({
   cells: uint,
@@ -21,7 +21,12 @@ const summary = struct({
 
 const span = struct({ before: uint, first: uint, last: uint })
 
-export const row: Shape<Row> = struct({ cell, summary: optional(summary), span: optional(span) })
+export const row: Shape<Row> = struct({
+  cell,
+  summary: optional(summary),
+  span: optional(span),
+  indexed: optional(list(text)),
+})
 
 /**
  * Rows are marked with when they were last stored, if they hold a tombstone (`buried`), a receipt or attempt

@@ -2,7 +2,7 @@ import { expiryOf } from '#crdt/cell'
 import { type CellId, isFleeting } from '#crdt/cell-id'
 import { isRepeated } from '#crdt/counter'
 import type { RowMap } from '#crdt/layer'
-import type { Row } from '#crdt/rows'
+import { MARKER, type Row } from '#crdt/rows'
 import { isValue } from '#crdt/value'
 import { payloadBytes } from '#overlay/cell-shapes'
 import { decode, encode } from '#overlay/shape'
@@ -40,6 +40,8 @@ export class UnsavedRows implements RowMap {
   readonly #rows = new Map<CellId, Row | number>()
   #buffer = Buffer.alloc(0)
   #used = 0
+  /** All markers share their bytes. */
+  #markerAt: number | undefined
 
   constructor(rows: Iterable<readonly [CellId, Row]> = []) {
     for (const [id, row] of rows) this.set(id, row)
@@ -59,7 +61,7 @@ export class UnsavedRows implements RowMap {
   }
 
   set(id: CellId, row: Row): void {
-    const start = isPlain(id, row) ? this.#append(encode(rowShape, row)) : undefined
+    const start = this.#pack(id, row)
     this.#rows.set(id, start ?? row)
     if (start !== undefined) return
     if (expiryOf(row.cell) !== undefined) this.expiring.add(id)
@@ -84,6 +86,12 @@ export class UnsavedRows implements RowMap {
       }
     }
     return { packed: { ids, starts, bytes: this.#buffer.subarray(0, this.#used) }, others }
+  }
+
+  #pack(id: CellId, row: Row): number | undefined {
+    if (row !== MARKER) return isPlain(id, row) ? this.#append(encode(rowShape, row)) : undefined
+    this.#markerAt ??= this.#append(encode(rowShape, row))
+    return this.#markerAt
   }
 
   #unpack(found: Row | number): Row {

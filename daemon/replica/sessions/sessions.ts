@@ -1,6 +1,7 @@
 import { type Dot, formatDot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import { type DocumentViewer, Reader } from '#crdt/read'
+import type { Rows } from '#crdt/rows'
 import { bucketNamedBy } from '#crdt/scope'
 import { shorten } from '#crdt/stamps'
 import { MAX_TOKENS, TOKEN_DOTS } from '#crdt/token'
@@ -67,10 +68,17 @@ export class Sessions {
    * A reader that adds what it looks at to `seen`. Within one turn, all that it reads is one causal cut. If it stays
    * within the buckets of `keys`, say so: the token then names no delete in any other.
    */
-  reader(seen: Vector, timeMs = this.clock.timeMs(), keys: readonly string[] = []): Reader {
+  reader(seen: Vector, timeMs = this.clock.timeMs(), keys: readonly string[] = [], rows: Rows = this.store): Reader {
     // What is absent may be so because of a tombstone that has been collected.
     for (const dot of this.#floorDotsOf(keys) ?? this.#floorDots()) seen.add(dot)
-    return new Reader(this.store, timeMs, this.documents, seen)
+    return new Reader(rows, timeMs, this.documents, seen)
+  }
+
+  /** Dots whose past holds every write under `prefix`. What a query leaves out depends on keys that it never looks at. */
+  pastOf(prefix: string): ReadonlyVector {
+    const bucket = bucketNamedBy(prefix)
+    const { writers } = this.store
+    return bucket !== undefined && writers.areFew(bucket, FEW_WRITERS) ? writers.of([bucket]) : this.store.frontier()
   }
 
   /** At most four dots whose past holds all of `seen`, which must be visible here. */

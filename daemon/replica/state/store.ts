@@ -1,12 +1,16 @@
 import { expiryOf } from '#crdt/cell'
-import type { CellId } from '#crdt/cell-id'
+import { type CellId, headId, isHead, keyOf, pendingId } from '#crdt/cell-id'
 import { Refusal } from '#crdt/errors'
 import { Layer } from '#crdt/layer'
-import type { Row, Rows, WritableRows } from '#crdt/rows'
+import { readFields } from '#crdt/query/fields'
+import { covers, type Index, isIndexed, plainFieldsOf, reindex } from '#crdt/query/indexes'
+import type { Reader } from '#crdt/read'
+import { MARKER, type Row, type Rows, type WritableRows } from '#crdt/rows'
 import type { Scope } from '#crdt/scope'
 import { joinHistories, type StampHistory, shorten, unstamped, withStamp } from '#crdt/stamps'
 import { NOTHING, type ReadonlyVector, Vector } from '#crdt/vector'
 import { noteWrites, parseWriterRow, Writers } from '#crdt/writers'
+import { payloadBytes } from '#overlay/cell-shapes'
 import { operationOf } from '#overlay/entry'
 import { patchOf } from '#overlay/patch'
 import { fromGivenUp, joinRejoins, type Rejoins } from '#overlay/rejoins'
@@ -16,6 +20,7 @@ import type { Clock } from '../ports/environment.ts'
 import type { LogTrouble, Storage } from '../ports/storage.ts'
 import { Draft } from './draft.ts'
 import { Log } from './log.ts'
+import { Snapshots } from './snapshots.ts'
 
 /** A checkpoint starts at either size. They bound memory, and the replay after a crash. */
 const CHECKPOINT = { rows: 16_384, bytes: 8 * 2 ** 20 }
@@ -51,6 +56,10 @@ export class Store implements Rows {
   /** Whether this node has ever had a neighbour. */
   hasCompany = false
   readonly log: Log
+  indexes: readonly Index[] = []
+  /** Set when a key may have become pending. */
+  hasPending = false
+  readonly snapshots: Snapshots = new Snapshots(this)
   /** When the oldest change that no checkpoint has begun to save was made. */
   dirtySince: number | undefined
   /** The changes that no checkpoint has begun to save, and the layer that shows them. */
@@ -83,6 +92,10 @@ export class Store implements Rows {
 
   scan(prefix: string, after?: CellId): Iterable<readonly [CellId, Row]> {
     return this.#recent.scan(prefix, after)
+  }
+
+  scanBack(prefix: string, before?: CellId): Iterable<readonly [CellId, Row]> {
+    return this.#recent.scanBack(prefix, before)
   }
 
   /** How full memory is of changes. At 1, a checkpoint is due. */
@@ -142,10 +155,30 @@ export class Store implements Rows {
   readonly unlogged: WritableRows = {
     get: (id) => this.get(id),
     scan: (prefix, after) => this.scan(prefix, after),
+    scanBack: (prefix, before) => this.scanBack(prefix, before),
     set: (id, row) => {
       this.#touch()
-      this.#recent.set(id, row)
+      this.#put(id, row, this)
     },
+  }
+
+  setIndexes(indexes: readonly Index[]): void {
+    this.indexes = indexes
+    this.#touch()
+  }
+
+  /** Brings a key's entries up to date, and says whether it could. No draft may be open. */
+  reindex(key: string, head: Row, reader: Reader): boolean {
+    this.#touch()
+    const next = this.#tryToIndex(key, () => {
+      // This refuses a document that cannot be shown now, and may be later.
+      if (head.summary?.roots && this.indexes.some((index) => covers(index, key))) reader.get(key)
+      return reindex(this.#set, this.indexes, key, head, readFields(reader, key, head))
+    })
+    if (!next || next === head) return next !== undefined
+    this.#set(headId(key), next)
+    for (const { payload } of head.cell) this.#recentBytes += payloadBytes(payload)
+    return true
   }
 
   raiseTombstoneFloor(dots: ReadonlyVector): void {
@@ -193,6 +226,7 @@ export class Store implements Rows {
       scope: this.scope,
       hasCompany: this.hasCompany,
       unplaced: this.#unplaced.clone(),
+      indexes: this.indexes,
     }
     const [layer, saving] = [this.#recent, this.#unsaved]
     this.#saving = saving
@@ -229,6 +263,9 @@ export class Store implements Rows {
       else if (!checkpoint.vector.covers(entry)) draft.apply(entry, operationOf(entry))
     }
     this.#beginLayer(cells)
+    this.snapshots.closeAll('the node has caught up with a peer by a diff')
+    this.indexes = checkpoint.indexes ?? []
+    this.hasPending = this.indexes.length > 0
     this.stamps = checkpoint.stamps
     this.scope = checkpoint.scope
     this.jumps = checkpoint.jumps
@@ -253,7 +290,7 @@ export class Store implements Rows {
       if (operation.stamp) this.stamps = withStamp(this.stamps, operation, operation.stamp)
     }
     for (const { stamps } of draft.patches) this.stamps = joinHistories(this.stamps, stamps)
-    for (const [id, row] of draft.rows.changes) this.#recent.set(id, this.#condense(row))
+    for (const [id, row] of draft.rows.changes) this.#put(id, this.#condense(row), draft.rows)
     this.#recentBytes += draft.bytes
     for (const [id, { first, last }] of draft.written) {
       noteWrites(this.#recent, id, first, last, this.log.floor.get(parseWriterRow(id).origin))
@@ -261,6 +298,37 @@ export class Store implements Rows {
     this.#unplaced.join(draft.unplaced)
     this.inherited.join(draft.inherited)
     this.#touch()
+  }
+
+  /** Every change goes through here, so indexes and snapshots miss none. `state` has the key's other changes too. */
+  #put(id: CellId, row: Row, state: Rows): void {
+    const key = this.indexes.length > 0 && isHead(id) && keyOf(id)
+    if (!key || !isIndexed(this.indexes, key, row)) return this.#set(id, row)
+    const fields = plainFieldsOf(state, key, row)
+    const next = this.#tryToIndex(key, () =>
+      fields === 'unknown'
+        ? undefined
+        : reindex(this.#set, this.indexes, key, row, fields === 'nothing' ? undefined : fields),
+    )
+    this.#set(id, next ?? row)
+  }
+
+  readonly #set = (id: CellId, row: Row): void => {
+    this.snapshots.keep(id)
+    this.#recent.set(id, row)
+  }
+
+  /** A key that cannot be indexed now is left pending, so that queries look at it all the same. */
+  #tryToIndex(key: string, work: () => Row | undefined): Row | undefined {
+    try {
+      const head = work()
+      if (head) return head
+      this.hasPending = true
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error
+    }
+    this.#set(pendingId(key), MARKER)
+    return undefined
   }
 
   #touch(): void {

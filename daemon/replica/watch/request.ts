@@ -1,4 +1,5 @@
 import type { Dot } from '#crdt/dot'
+import type { Filter } from '#crdt/query/filter'
 import type { Bookmark } from './id.ts'
 import type { ChangeData } from './step.ts'
 
@@ -22,8 +23,15 @@ export interface Outlet {
   end(): void
 }
 
-export interface WatchRequest {
+/** What a watcher sees. */
+export interface View {
   readonly prefix: string
+  readonly filter?: Filter | undefined
+}
+
+export interface WatchRequest extends View {
+  /** Without a bookmark, it is told of no state but what changes from now on. */
+  readonly fromNow?: boolean | undefined
   readonly deltas: boolean
   readonly past: readonly Dot[]
   readonly bookmark: Bookmark | undefined

@@ -1,6 +1,7 @@
 import { isLive } from '#crdt/cell'
 import { type CellId, FIELD, isReceipt, keyOf, kindOf, nameOf } from '#crdt/cell-id'
 import type { Edit } from '#crdt/operation'
+import { type Filter, keyMatches } from '#crdt/query/filter'
 import type { Reader } from '#crdt/read'
 import type { Value } from '#crdt/value'
 import { arrayParts, entryParts, type Parts, type ShownEntry, valueParts } from '../../text/entry-json.ts'
@@ -28,7 +29,11 @@ export class ChangeData {
   readonly #entries: ShownEntry[] = []
   readonly #deleted: string[] = []
 
-  constructor(private readonly reader: Reader) {}
+  constructor(
+    private readonly reader: Reader,
+    /** A key that does not match counts as absent. */
+    private readonly filter?: Filter,
+  ) {}
 
   get size(): number {
     return this.#entries.length + this.#deleted.length
@@ -46,7 +51,8 @@ export class ChangeData {
    */
   add(key: string, cells?: ReadonlySet<CellId>, reportAbsence = true): boolean {
     if (this.reader.isFull) return false
-    const entry = (cells && this.#delta(key, [...cells])) ?? this.reader.entry(key)
+    const isShown = !this.filter || keyMatches(this.filter, this.reader, key)
+    const entry = isShown ? ((cells && this.#delta(key, [...cells])) ?? this.reader.entry(key)) : undefined
     if (entry?.next !== undefined && this.size > 0) return false
     if (entry) {
       this.#entries.push(entry)

@@ -14,7 +14,7 @@ import type { Stamper } from '../sessions/stamper.ts'
 import type { Store } from '../state/store.ts'
 import { DirtyKeys } from './dirty-keys.ts'
 import type { Bookmark } from './id.ts'
-import type { Outlet, WatchEvent, WatchRequest } from './request.ts'
+import type { Outlet, View, WatchEvent, WatchRequest } from './request.ts'
 import { ChangeData, type Step, stepOf } from './step.ts'
 
 const PAGE = { rows: 1000, bytes: 2 ** 20 }
@@ -39,7 +39,7 @@ export interface Crowd {
   readonly dirtyTotal: { bytes: number }
   /** Watchers see expiry by this time, which moves only when they are told of it. */
   readonly timeMs: number
-  bookmark(prefix: string): Bookmark
+  bookmark(view: View): Bookmark
   /** The id for an event, and `seen` as it has been shortened for that. */
   identify(seen: Vector, bookmark: Bookmark | undefined): { id: string; seen: Vector }
   /** `watcher` has been told all up to now. */
@@ -73,19 +73,21 @@ export class Watcher {
   }
 
   start(): void {
-    const { bookmark, prefix } = this.request
     const { store } = this.watches.watched
+    const here = this.watches.bookmark(this.request)
+    const startsHere = this.request.fromNow && !this.request.bookmark
+    const bookmark = startsHere ? here : this.request.bookmark
     const dirty = new DirtyKeys(this.watches.dirtyTotal)
     this.#dirty = dirty
     const expired = bookmark ? store.expiringBetween(bookmark.timeMs, this.watches.timeMs) : []
     this.#note(expired.map(keyOf))
-    if (bookmark?.view !== this.watches.bookmark(prefix).view || dirty.fullness > 0.5) {
+    if (bookmark?.view !== here.view || dirty.fullness > 0.5) {
       dirty.clear()
       this.#begin(undefined, undefined)
       return
     }
     this.#bookmark = bookmark
-    this.#covered = knownPast(store.stamps, bookmark.covered)
+    this.#covered = startsHere ? store.vector.clone() : knownPast(store.stamps, bookmark.covered)
     const exact = bookmark.jumps === store.jumps && store.log.fingerprintAt(bookmark.position) === bookmark.fingerprint
     this.#begin(this.#covered, exact ? bookmark.position : undefined)
   }
@@ -160,7 +162,7 @@ export class Watcher {
 
     while (this.#sendDirty()) yield
     this.#dirty = undefined
-    this.#bookmark = this.watches.bookmark(this.request.prefix)
+    this.#bookmark = this.watches.bookmark(this.request)
     this.#emit('ready')
     this.watches.join(this)
   }
@@ -191,7 +193,7 @@ export class Watcher {
     const covered = this.#covered
     const isNews = (dot: Dot): boolean => !covered?.covers(dot)
     const reader = this.#reader()
-    const change = new ChangeData(reader)
+    const change = new ChangeData(reader, this.request.filter)
     const mostBytes = Math.min(PAGE.bytes, this.outlet.roomBytes / 2)
     const keys: string[] = []
     let [last, rows, more] = [after, 0, false]
@@ -211,14 +213,14 @@ export class Watcher {
   /** Sends as many of the dirty keys as one event takes, and says whether more are left. */
   #sendDirty(): boolean {
     const dirty = this.#dirty ?? new Set<string>()
-    const change = new ChangeData(this.#reader())
+    const change = new ChangeData(this.#reader(), this.request.filter)
     const keys: string[] = []
     for (const key of dirty) {
       if (change.size >= LAST_PAGE.keys || change.bytes > LAST_PAGE.bytes || !change.add(key)) break
       keys.push(key)
     }
     if (!this.#claim(change, keys)) return true
-    if (dirty.size === 0 && this.#bookmark) this.#bookmark = this.watches.bookmark(this.request.prefix)
+    if (dirty.size === 0 && this.#bookmark) this.#bookmark = this.watches.bookmark(this.request)
     if (change.size > 0) this.#emit('change', change)
     return dirty.size > 0
   }

@@ -1,7 +1,8 @@
-import { isReceipt, keyOf } from '#crdt/cell-id'
+import { type CellId, isHead, isReceipt, keyOf } from '#crdt/cell-id'
 import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import { hashText } from '#crdt/hash'
+import { keyMatches } from '#crdt/query/filter'
 import { bucketNamedBy } from '#crdt/scope'
 import { coverOf } from '#crdt/stamps'
 import { MAX_TOKENS, TOKEN_DOTS } from '#crdt/token'
@@ -9,7 +10,7 @@ import { type ReadonlyVector, Vector } from '#crdt/vector'
 import type { Draft } from '../state/draft.ts'
 import { fingerprintAfter } from '../state/log.ts'
 import { type Bookmark, formatWatchId } from './id.ts'
-import type { Outlet, WatchRequest } from './request.ts'
+import type { Outlet, View, WatchRequest } from './request.ts'
 import { ChangeData, type Step, stepOf } from './step.ts'
 import { type Crowd, type Watched, Watcher } from './watcher.ts'
 
@@ -22,12 +23,13 @@ const KEEP_ALIVE_MS = 5000
  */
 const BOOKMARK_DOTS = 7
 
-/** The watchers of one prefix that are up to date. They share each event, and so its cost. */
-interface Topic {
-  readonly prefix: string
+/** The watchers of one view that are up to date. They share each event, and so its cost. */
+interface Topic extends View {
   readonly deltas: boolean
   readonly watchers: Set<Watcher>
   seen: Vector
+  /** With a filter: which of the keys that are changing have matched until now. */
+  matched?: ReadonlySet<string> | undefined
 }
 
 /** Tells watchers of each commit. It never waits for one: a watcher that falls behind is dropped. */
@@ -79,9 +81,10 @@ export class Watches implements Crowd {
   }
 
   join(watcher: Watcher): void {
-    const { prefix, deltas } = watcher.request
-    const topic = this.#topics.get(`${deltas}${prefix}`) ?? { prefix, deltas, watchers: new Set(), seen: new Vector() }
-    this.#topics.set(`${deltas}${prefix}`, topic)
+    const { prefix, filter, deltas } = watcher.request
+    const name = nameOf(watcher.request)
+    const topic = this.#topics.get(name) ?? { prefix, filter, deltas, watchers: new Set(), seen: new Vector() }
+    this.#topics.set(name, topic)
     topic.watchers.add(watcher)
     topic.seen.join(watcher.seen)
   }
@@ -90,9 +93,9 @@ export class Watches implements Crowd {
     return this.#here.timeMs
   }
 
-  bookmark(prefix: string): Bookmark {
+  bookmark({ prefix, filter }: View): Bookmark {
     const scope = bucketNamedBy(prefix) === undefined ? this.watched.scope : undefined
-    return { ...this.#here, view: hashText(JSON.stringify([prefix, scope])) }
+    return { ...this.#here, view: hashText(JSON.stringify([prefix, scope]) + (filter?.text ?? '')) }
   }
 
   identify(seen: Vector, bookmark: Bookmark | undefined): { id: string; seen: Vector } {
@@ -109,11 +112,32 @@ export class Watches implements Crowd {
   }
 
   #leave(watcher: Watcher): void {
-    const name = `${watcher.request.deltas}${watcher.request.prefix}`
+    const name = nameOf(watcher.request)
     const topic = this.#topics.get(name)
     if (!topic?.watchers.delete(watcher)) return
     watcher.seen.join(topic.seen)
     if (topic.watchers.size === 0) this.#topics.delete(name)
+  }
+
+  committing(draft: Draft): void {
+    if (this.size > 0) this.#noteMatches(() => [...draft.rows.changes].flatMap(([id]) => (isHead(id) ? keyOf(id) : [])))
+  }
+
+  /** So that a live query is told of the end of a match, and not of each change to a key that it never had. */
+  #noteMatches(changing: () => readonly string[]): void {
+    let keys: readonly string[] | undefined
+    for (const topic of this.#topics.values()) {
+      const { prefix, filter } = topic
+      if (!filter) continue
+      keys ??= changing()
+      const reader = this.watched.sessions.reader(new Vector(), this.timeMs)
+      try {
+        topic.matched = new Set(keys.filter((key) => key.startsWith(prefix) && keyMatches(filter, reader, key)))
+      } catch (error) {
+        if (!(error instanceof Refusal)) throw error
+        for (const watcher of topic.watchers) this.drop(watcher)
+      }
+    }
   }
 
   /** A group of operations has become visible, or, without a draft, a diff has. */
@@ -125,7 +149,7 @@ export class Watches implements Crowd {
       // A diff does not say what it changed, so each watcher looks.
       const covered = this.#vector.clone()
       for (const watcher of this.#all) {
-        const bookmark = this.bookmark(watcher.request.prefix)
+        const bookmark = this.bookmark(watcher.request)
         this.#leave(watcher)
         watcher.jumped(covered, bookmark)
       }
@@ -153,9 +177,9 @@ export class Watches implements Crowd {
   }
 
   #tellAll(type: 'ready' | 'idle'): void {
-    for (const { prefix, seen, watchers } of this.#topics.values()) {
-      const event = { type, id: this.identify(seen, this.bookmark(prefix)).id }
-      for (const watcher of watchers) watcher.send(event)
+    for (const topic of this.#topics.values()) {
+      const event = { type, id: this.identify(topic.seen, this.bookmark(topic)).id }
+      for (const watcher of topic.watchers) watcher.send(event)
     }
   }
 
@@ -166,11 +190,16 @@ export class Watches implements Crowd {
       const keys = [...step].filter(([key]) => key.startsWith(topic.prefix))
       if (keys.length === 0) continue
       try {
-        const change = new ChangeData(this.watched.sessions.reader(topic.seen, this.timeMs))
-        if (!keys.every(([key, cells]) => change.add(key, topic.deltas ? cells : undefined))) {
+        const change = new ChangeData(this.watched.sessions.reader(topic.seen, this.timeMs), topic.filter)
+        const add = (key: string, cells: Set<CellId> | undefined): boolean => {
+          const wasShown = topic.matched?.has(key) ?? true
+          return change.add(key, topic.deltas && wasShown ? cells : undefined, wasShown)
+        }
+        if (!keys.every(([key, cells]) => add(key, cells))) {
           throw new Refusal('too_large', 'These changes are too large for one event.')
         }
-        const { id, seen } = this.identify(topic.seen, { ...this.bookmark(topic.prefix), ...at })
+        if (change.size === 0) continue
+        const { id, seen } = this.identify(topic.seen, { ...this.bookmark(topic), ...at })
         topic.seen = seen
         const event = { type: 'change', id, change } as const
         for (const watcher of topic.watchers) watcher.send(event)
@@ -194,8 +223,10 @@ export class Watches implements Crowd {
     const { clock, store } = this.watched
     const [fromMs, untilMs] = [this.timeMs, clock.timeMs()]
     this.#cancelTick = clock.after(EXPIRY_MS, () => this.#tick())
+    const expiring = store.expiringBetween(fromMs, untilMs).map(keyOf)
+    if (expiring.length > 0) this.#noteMatches(() => expiring)
     this.#here = { ...this.#here, timeMs: untilMs }
-    this.#publish(new Map(store.expiringBetween(fromMs, untilMs).map((id) => [keyOf(id), undefined])), this.#here)
+    this.#publish(new Map(expiring.map((key) => [key, undefined])), this.#here)
 
     if (clock.now() < this.#keepAliveAt) return
     this.#keepAliveAt = clock.now() + KEEP_ALIVE_MS
@@ -203,4 +234,8 @@ export class Watches implements Crowd {
     // A fresh id, so that the watcher of a quiet prefix does not fall behind the log's retention.
     this.#tellAll('idle')
   }
+}
+
+function nameOf({ prefix, filter, deltas }: WatchRequest): string {
+  return JSON.stringify([prefix, filter?.text, deltas])
 }
