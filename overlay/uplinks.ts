@@ -119,6 +119,8 @@ export class Uplinks {
     this.#dialAt = now
     if (target.id === this.#sought) this.#sought = undefined
     if (this.#gateways.has(target)) {
+      // If it is a seed too, that would stay due for ever, and come before every full node.
+      this.book.forget(target.addresses)
       if (!isOurs) this.#gateways.failed(target, welcome !== undefined, !this.active, now)
       if (welcome && (welcome.member.id !== target.id || !serves(welcome.member, this.self))) {
         this.#gateways.forget(target.id ?? '')

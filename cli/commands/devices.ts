@@ -27,7 +27,7 @@ export function addDeviceCommands(program: Command): void {
 function list(flags: CommonFlags): Promise<void> {
   return withNamedNode(flags, async ({ caller, status }) => {
     const reply = await caller.json<DeviceList>({ method: 'GET', path: '/v1/devices', local: true })
-    const head = ['NAME', 'ID', 'KIND', 'STATE', 'UNDELIVERED', 'VERSION', 'BUCKETS', 'WARNINGS']
+    const head = ['NAME', 'ID', 'KIND', 'STATE', 'VIA', 'UNDELIVERED', 'VERSION', 'BUCKETS', 'WARNINGS']
     await (flags.json ? printJson(reply) : print(table([head, ...reply.devices.map(toRow)])))
     if (status.buckets)
       warn('This node is a cloudlet, and knows only the nodes around it. A full node has the whole list.')
@@ -43,6 +43,7 @@ function toRow(device: Device): string[] {
     device.id,
     device.role,
     device.online ? 'online' : `offline since ${device.lastSeen.replace(/\.\d+/, '')}`,
+    device.via ?? '',
     String(device.undelivered),
     device.outdated ? `${device.version} (old)` : device.version,
     [...buckets.slice(0, SHOWN_BUCKETS), ...more].join(', '),

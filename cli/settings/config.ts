@@ -137,6 +137,9 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
       'Nothing would serve the URL in --announce. Add --listen-ws HOST:PORT for the proxy to reach.',
     )
   }
+  if (config.gateway && !config.listen && !config.listenWs) {
+    throw new Failure('usage', 'No cloudlet could reach this gateway. Give it --listen HOST:PORT.')
+  }
   if (config.apiToken !== undefined && !secret[0](config.apiToken)) {
     throw new Failure('usage', `The API token must be ${secret[1]}.`)
   }

@@ -20,7 +20,7 @@ const NUMBER = /^(-?)(\d+)(?:\.(\d+))?(?:[eE]([+-]?\d+))?$/
 
 export function rankOf(value: Value | undefined): string {
   if (value === undefined) return KIND.nothing
-  if (typeof value === 'string') return KIND.text + escape(value)
+  if (typeof value === 'string') return KIND.text + escaped(value)
   if (!(value instanceof Json)) return KIND.other
   const { text } = value
   if (text === 'null' || text === 'false' || text === 'true') return KIND[text]
@@ -46,7 +46,7 @@ export function canonical(value: Value | undefined): string {
   return `${text[0]}${Array.from(children, ([name, child]) => JSON.stringify(name) + child).sort()})`
 }
 
-function escape(text: string): string {
+function escaped(text: string): string {
   // biome-ignore lint/suspicious/noControlCharactersInRegex: these would end a sort key, or SQLite's text
   return text.toWellFormed().replace(/[\x00-\x02]/g, (char) => PAST_END + char.charCodeAt(0))
 }

@@ -124,6 +124,11 @@ export class Replica {
           (scope !== undefined || isStamped(this.store.stamps, dot)) &&
           !this.mesh.leases.awaits(dot)),
       mayDelete: (cell) => belongs(scope, cell, null),
+      // A delete makes a cloudlet a writer of that bucket, in the vector of all who hold it. So it leaves it to others.
+      mayFree: (cell) =>
+        !this.mesh.cloudlet ||
+        (this.mesh.cloudlet.isCutOff && !cell.some((each) => this.store.inherited.covers(each))) ||
+        isShortOfRoom(env.storage),
       isCaretaker: () => this.mesh.isRoot,
       agreedTimeMs: () => agreedTimeMs(this.env.clock.timeMs(), this.mesh.links, this.hasPeers),
     })
@@ -132,6 +137,7 @@ export class Replica {
       sendOnly &&
       new Keeper(env, sendOnly, { keepMs, keepBytes }, this, {
         isReleased: (dots) => this.mesh.copies.isReleasedAbove(dots, RELEASE_MS),
+        uplinkHas: () => this.mesh.cloudlet?.uplink?.progress.confirmed,
         isShortOfRoom: () => isShortOfRoom(env.storage),
       })
     this.#tickedAt = env.clock.now()

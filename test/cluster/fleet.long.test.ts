@@ -91,11 +91,12 @@ test.each([
   [['--gateway'], /--gateway is for a cloudlet/],
   [['--buckets', 'a', '--send-only', 'a'], /cannot be both/],
   [['--buckets', 'a', '--send-only', 'b', '--gateway'], /cannot have --send-only/],
+  [['--buckets', 'a', '--gateway', '--listen', 'none'], /No cloudlet could reach/],
   [['--buckets', 'a', '--keep', '1h'], /are for the buckets of --send-only/],
   [['--send-only', 'a', '--keep', 'long'], /keep/],
 ])('start %j is refused', async (flags, cause) => {
   const cluster = clusterForTest()
-  const ports = ['--listen', 'none', '--api', '127.0.0.1:0']
+  const ports = ['--listen', '127.0.0.1:0', '--api', '127.0.0.1:0']
   expect(await cluster.cli(['start', ...ports, ...flags])).toMatchObject({
     code: 2,
     stderr: expect.stringMatching(cause),

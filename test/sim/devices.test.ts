@@ -122,3 +122,24 @@ test('a device behind a gateway is listed through it, with its warnings, and is 
   await world.run(30_000)
   expect(await entryOn(world, hub, till)).toMatchObject({ online: false, warnings: ['disk_low'] })
 })
+
+long("one expired key in a shared bucket does not put the whole fleet in each device's vector", async () => {
+  const world = new World(1, { replica: { tombstoneRetentionMs: 1000 } })
+  const hub = world.add()
+  const vans = Array.from({ length: 5 }, (_, i) => world.add({ scope: ['prices', `van-${i}`], addresses: [] }))
+  await world.run(5000)
+  await world.finish(hub.write({ op: 'put', key: 'prices/offer', value: 'v', ttlMs: 5000 }))
+  await world.run(20_000)
+  expect([vans[0]!.replica.store.vector.size, vans[0]!.replica.store.get('kprices/offer').cell]).toEqual([1, []])
+})
+
+long("one sensor whose clock is behind does not keep the hub from freeing other buckets' expired keys", async () => {
+  const world = new World(1, { replica: { tombstoneRetentionMs: 1000 } })
+  const hub = world.add()
+  const sensors = [0, 1, 2].map(() => world.add({ scope: [], sendOnly: ['r'], keepMs: 1000 }))
+  sensors[0]!.setClock(-1e11)
+  await world.run(15_000)
+  await world.finish(hub.write({ op: 'put', key: 'x/1', value: 'v', ttlMs: 1000 }))
+  await world.run(30_000)
+  expect(hub.replica.store.get('kx/1').cell).toEqual([])
+})

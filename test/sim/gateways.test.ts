@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest'
 import { long } from '../length.ts'
+import { Disk } from './disk.ts'
 import type { SimNode } from './node.ts'
 import { Roamer } from './roamer.ts'
 import { World } from './world.ts'
@@ -156,4 +157,65 @@ test('rejoin is the way out when a gateway is lost with writes of its own', asyn
   await world.until('both increments count, once', () => hub.get('a/n')?.value === 11n, 10_000)
   await world.run(10_000)
   expect([hub.get('a/n')?.value, tills[0].get('a/n')?.value, warnings(tills[0])]).toEqual([11n, 11n, []])
+})
+
+test("a till with its gateway's invite finds the hub again after both were down", async () => {
+  const { world, hub, gateway } = await shop()
+  const till = world.add({ scope: ['a'], addresses: [], seeds: [gateway.address] }, SHOP)
+  await world.run(5000)
+  for (const node of [hub, gateway]) node.crash()
+  await world.run(3000)
+  hub.start()
+  await world.until('it is under the hub', () => isUnder(till, hub), 20_000)
+})
+
+/** The hub loses a write of its own that the gateway has seen. */
+async function blockGateway(world: World, hub: SimNode, gateway: SimNode) {
+  await world.finish(hub.put('b/price', 'v'))
+  await world.until('the gateway has it', () => gateway.get('b/price'))
+  hub.crash()
+  hub.replaceDisk(new Disk())
+  hub.start()
+  await world.until('the gateway is blocked', () => warnings(gateway).includes('uplink_blocked'))
+}
+
+long("a gateway's rejoin does not bring back what its till has deleted", async () => {
+  const { world, hub, gateway, tills } = await shop()
+  const [till] = tills
+  await blockGateway(world, hub, gateway)
+  await world.finish(till.put('a/order', 'open'))
+  await world.until('the gateway has it', () => gateway.get('a/order'))
+  world.partition([till])
+  await world.finish(till.write({ op: 'delete', key: 'a/order' }))
+  await world.finish(gateway.host.rejoin(10_000))
+  world.heal()
+  await world.run(60_000)
+  expect([hub, gateway, till].map((node) => node.get('a/order')?.value)).toEqual([undefined, undefined, undefined])
+})
+
+long("after a gateway's rejoin, a sensor's put still replaces its earlier one", async () => {
+  const { world, hub, gateway } = await shop()
+  const sensor = world.add({ scope: [], sendOnly: ['a'], keepMs: 10_000 }, SHOP)
+  await world.until('it is under the gateway', () => isUnder(sensor, gateway))
+  await blockGateway(world, hub, gateway)
+  await world.finish(sensor.put('a/last', 'old'))
+  await world.until('the gateway has it', () => gateway.get('a/last'))
+  await world.finish(gateway.host.rejoin(10_000))
+  await world.run(60_000)
+  await world.finish(sensor.put('a/last', 'new'))
+  await world.run(60_000)
+  expect([hub.get('a/last')?.value, hub.get('a/last')?.conflicts ?? []]).toEqual(['new', []])
+})
+
+long('a gateway that nobody wrote to does not block its tills because a key expired', async () => {
+  const { world, hub, gateway, tills } = await shop(SHORT)
+  await world.finish(hub.write({ op: 'put', key: 'stock/offer', value: 'v', ttlMs: 10_000 }))
+  await world.run(2000)
+  world.partition([hub])
+  await world.run(120_000)
+  gateway.crash()
+  await world.finish(tills[0].put('a/sale', 'v'))
+  world.heal()
+  await world.run(60_000)
+  expect([hub.get('a/sale')?.value, tills.map(warnings)]).toEqual(['v', [[], []]])
 })

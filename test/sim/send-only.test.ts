@@ -1,5 +1,7 @@
 import { describe, expect, test } from 'vitest'
 import type { ReplicaOptions } from '#daemon/replica/replica'
+import { long } from '../length.ts'
+import { Disk } from './disk.ts'
 import type { SimNode } from './node.ts'
 import { World } from './world.ts'
 
@@ -107,4 +109,23 @@ describe.each([
     await writeAway(world, hub, sensor, () => add(sensor, 1000n))
     expect(hub.get('r/n')?.value).toBe(1111n)
   })
+})
+
+long('a sensor stops dropping readings that its only hub says it lacks', async () => {
+  const world = new World(1, { replica: SHORT })
+  const hub = world.add()
+  const sensor = world.add({ scope: [], sendOnly: ['r'], keepMs: 120_000 })
+  await world.finish(sensor.put('r/first', 'v'))
+  await world.until('it is dropped', () => sensor.replica.keeper!.dropped === 1)
+  for (let i = 0; i < 10; i++) await world.finish(sensor.put(`r/${i}`, 'v'))
+  await world.run(30_000)
+  hub.crash()
+  hub.replaceDisk(new Disk())
+  hub.start()
+  await world.until('it is blocked', () => sensor.status.uplink!.blockedBy.length > 0)
+  expect(keysOf(sensor).length).toBe(10)
+  await world.run(150_000)
+  await world.finish(sensor.host.rejoin(10_000))
+  await world.run(30_000)
+  expect(keysOf(hub).length).toBe(10)
 })

@@ -20,6 +20,8 @@ const TAKE_BACK_MS = 1000
 export interface Company {
   /** Whether it falls to this node to make the deletes that any node could. */
   isCaretaker(): boolean
+  /** Whether it may free what has expired in `cell`. */
+  mayFree(cell: Cell): boolean
   /** False for a bucket that this node only sends. */
   mayDelete(id: CellId): boolean
   /** A wall time that has passed by the clock of every neighbour too. */
@@ -67,16 +69,20 @@ export class Caretaker {
   }
 
   async #freeExpired(ids: readonly CellId[]): Promise<void> {
-    const passedMs = (): number => this.company.agreedTimeMs() - this.#graceMs
-    await this.#remove(ids, (_id, cell) => this.company.isCaretaker() && hasExpired(cell, passedMs()))
+    const { company } = this
+    const passedMs = company.agreedTimeMs() - this.#graceMs
+    await this.#remove(ids, (_id, cell) => company.isCaretaker() && company.mayFree(cell) && hasExpired(cell, passedMs))
 
     // A write replaces its own origin's value, so the winner's node cannot remove the losers. Any other may.
     const losersIn = (cell: Cell): Cell => {
-      const [live, timeMs] = [cell.filter(isLive), passedMs()]
-      const keepsOurs = live.some((each) => each.origin === this.parts.writer.origin && !isOver(each, timeMs))
-      return keepsOurs || hasExpired(cell, timeMs) ? [] : live.filter((each) => isOver(each, timeMs))
+      const live = cell.filter(isLive)
+      const keepsOurs = live.some((each) => each.origin === this.parts.writer.origin && !isOver(each, passedMs))
+      return keepsOurs || hasExpired(cell, passedMs) ? [] : live.filter((each) => isOver(each, passedMs))
     }
-    const found = await this.#find(ids, (_id, cell) => cell.length > 1 && losersIn(cell).length > 0)
+    const found = await this.#find(
+      ids,
+      (_id, cell) => cell.length > 1 && company.mayFree(cell) && losersIn(cell).length > 0,
+    )
     await Promise.all(
       found.map((id) =>
         this.#commit((batch) => {

@@ -26,6 +26,7 @@ export interface Keep {
 export interface Delivery {
   /** Resolves to whether a full node has `dots`, and has made sure that another has if it knows one. */
   isReleased(dots: ReadonlyVector): Promise<boolean>
+  uplinkHas(): ReadonlyVector | undefined
   isShortOfRoom(): boolean
 }
 
@@ -33,7 +34,7 @@ export interface Delivery {
 export class Keeper {
   /** Since the node started. */
   dropped = 0
-  readonly #released = new Vector()
+  #released = new Vector()
   #isRunning = false
   #dueAt = 0
   #retryAt = Number.POSITIVE_INFINITY
@@ -52,6 +53,9 @@ export class Keeper {
   }
 
   tick(now: number): void {
+    // A full node that has lost its disk takes back its word.
+    const has = this.delivery.uplinkHas()
+    if (has && !has.coversAll(this.#released)) this.#released = this.#released.meet(has)
     const isDue = now >= this.#dueAt || this.#writtenBytes > this.keep.keepBytes / 8
     if (!this.#isRunning && (isDue || now >= this.#retryAt)) void this.#run(isDue)
   }

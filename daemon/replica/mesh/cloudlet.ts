@@ -83,6 +83,11 @@ export class Cloudlet {
     return this.carrier !== undefined && !this.carries
   }
 
+  /** Whether no member of the group has an uplink. */
+  get isCutOff(): boolean {
+    return this.uplink === undefined && this.carrier === undefined
+  }
+
   /** For each origin that blocks us, the first operation that the uplink lacks. */
   get blockedBy(): readonly Dot[] {
     return this.#blockedBy
@@ -91,7 +96,7 @@ export class Cloudlet {
   get status(): UplinkStatus {
     const { uplink, store } = this
     return {
-      connected: uplink !== undefined || this.carrier !== undefined,
+      connected: !this.isCutOff,
       node: uplink?.member.id ?? null,
       gateway: uplink?.member.scope !== undefined,
       undelivered: store.vector.countBeyond(this.settled),

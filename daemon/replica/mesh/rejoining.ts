@@ -33,7 +33,7 @@ export class Rejoining {
 
   constructor(
     private readonly context: LinkContext,
-    self: Member,
+    private readonly self: Member,
     private readonly links: LinkSet,
     /** A link may have come to be trusted. */
     private readonly onTrust: (now: number) => void,
@@ -90,7 +90,9 @@ export class Rejoining {
     const { store } = this.context
     const epoch = 1 + (rejoinsOf(store.rejoins, this.scope).at(-1)?.epoch ?? 0)
     const cut = uplink.progress.confirmed.clone()
-    return { scope: this.scope, epoch, cut, origins: inEpoch(epoch, store.vector.beyond(cut).dots()) }
+    // The cloudlets below a gateway do not follow its rejoin, and would deliver their writes again under the old names.
+    const renamed = this.self.gateway ? store.inherited : store.vector
+    return { scope: this.scope, epoch, cut, origins: inEpoch(epoch, renamed.beyond(cut).dots()) }
   }
 
   /** On a cloudlet: the next rejoin that it has to make. Those that rename nothing here are only noted. */

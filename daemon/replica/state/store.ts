@@ -303,7 +303,10 @@ export class Store implements Rows {
   /** Every change goes through here, so indexes and snapshots miss none. `state` has the key's other changes too. */
   #put(id: CellId, row: Row, state: Rows): void {
     const key = this.indexes.length > 0 && isHead(id) && keyOf(id)
-    if (!key || !isIndexed(this.indexes, key, row)) return this.#set(id, row)
+    if (!key || !isIndexed(this.indexes, key, row)) {
+      this.#set(id, row)
+      return
+    }
     const fields = plainFieldsOf(state, key, row)
     const next = this.#tryToIndex(key, () =>
       fields === 'unknown'
