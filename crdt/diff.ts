@@ -31,6 +31,8 @@ export interface Want {
   readonly sendOnly?: Scope
   /** Whether the receiver keeps its vectors by bucket, as all but those of format 1 do. */
   readonly byBucket?: boolean | undefined
+  /** For an increment: the receiver is the sender's own past, so what the sender has dropped since must go there too. */
+  readonly isIncrement?: boolean | undefined
 }
 
 /** Rows that can find receipts without reading all of them. */
@@ -48,7 +50,7 @@ export interface DiffSource extends Rows {
  */
 export function* diffCells(
   rows: DiffSource,
-  { base, scope, forkFrom, sendOnly }: Want,
+  { base, scope, forkFrom, sendOnly, isIncrement }: Want,
   { vector, complete }: { readonly vector: ReadonlyVector; readonly complete: boolean },
 ): Iterable<CellDiff> {
   const stored = withSendOnly(scope, sendOnly)
@@ -58,7 +60,7 @@ export function* diffCells(
     for (const [id, row] of some) {
       const cell = intact(id, row).cell.filter((each) => belongs(stored, id, each.payload) && vector.covers(each))
       const fresh = cell.filter((sibling) => !base.covers(sibling) || isNewInFork(forkFrom, id))
-      const isListed = complete && cell.length > 0 && !isReceipt(id) && belongs(scope, id, null)
+      const isListed = complete && cell.length > 0 && !isReceipt(id) && belongs(isIncrement ? stored : scope, id, null)
       if (fresh.length > 0 || isListed) yield { id, fresh, standing: cell.filter((each) => !fresh.includes(each)) }
     }
   }
@@ -115,7 +117,8 @@ export function mergeCells(rows: WritableRows, cells: Iterable<CellDiff>, merge:
     settleBefore(id)
     const row = rows.get(id)
     // That the sender lacks a receipt or an increment's own attempt means nothing.
-    const fleeting = isFleeting(id) && row.cell.filter((sibling) => isReceipt(id) || isFirstHand(sibling))
+    const fleeting =
+      !merge.isIncrement && isFleeting(id) && row.cell.filter((sibling) => isReceipt(id) || isFirstHand(sibling))
     const cell = mergeCell(row.cell, fleeting ? { ...diff, standing: [...diff.standing, ...fleeting] } : diff, merge)
     if (cell === row.cell) return
     putCell(rows, id, row, cell)
@@ -125,7 +128,8 @@ export function mergeCells(rows: WritableRows, cells: Iterable<CellDiff>, merge:
 
   // A complete diff is walked side by side with our own rows. The scan may be stale for a head whose summary
   // has changed since, so it only supplies ids. Rows that the merge itself adds are behind the walk.
-  const own = (merge.complete ? cellsIn(rows, merge.scope) : [])[Symbol.iterator]()
+  const spoken = merge.isIncrement ? withSendOnly(merge.scope, merge.sendOnly) : merge.scope
+  const own = (merge.complete ? cellsIn(rows, spoken) : [])[Symbol.iterator]()
   let next = own.next()
   const mergeLeftOut = (until: CellId | undefined): void => {
     for (; !next.done && (until === undefined || compareText(next.value[0], until) <= 0); next = own.next()) {

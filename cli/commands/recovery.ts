@@ -5,6 +5,7 @@ import { pipeline } from 'node:stream/promises'
 import { type Command, Option } from 'commander'
 import { CoppiceError } from '#daemon/client/errors'
 import { unreachable } from '#daemon/client/http'
+import type { BackupFile } from '#daemon/storage/backup-file'
 import type { CheckReport } from '#daemon/storage/check'
 import { Failure } from '#daemon/system/failure'
 import { formatSize } from '#daemon/text/units'
@@ -16,20 +17,16 @@ import { print, printJson, table } from '../terminal/output.ts'
 import { defaultDirectory } from '../terminal/places.ts'
 
 export function addRecoveryCommands(program: Command): void {
-  clientCommand(program, 'backup <file>', 'save a consistent copy of a running node; it holds the cluster key').action(
-    backup,
-  )
+  clientCommand(program, 'backup <file>', 'save a consistent copy of a running node; it holds the cluster key')
+    .option('--since <earlier>', 'save only what has changed since this full backup or increment')
+    .action(backup)
 
   program
-    .command('restore <file>')
-    .description('make a new node from a backup, in a directory that holds none')
+    .command('restore <full> [increment...]')
+    .description('make a new node from a backup and its increments, oldest first, in a directory that holds none')
     .addOption(new Option('--dir <directory>', 'the data directory to fill').env('COPPICE_DIR'))
     .option('--json', 'print JSON')
-    .action(async (file: string, { dir = defaultDirectory(), json }: CommonFlags) => {
-      const { restoreBackup } = await import('#daemon/storage/backup')
-      await restoreBackup(file, dir).catch((error) => Promise.reject(fileFailure('read', file, error)))
-      await (json ? printJson({ dir }) : print(`Restored. Start the node with "coppice start --dir ${dir}".`))
-    })
+    .action(restore)
 
   clientCommand(
     program,
@@ -38,21 +35,31 @@ export function addRecoveryCommands(program: Command): void {
   ).action(check)
 }
 
-async function backup(file: string, flags: CommonFlags): Promise<void> {
+async function backup(file: string, flags: CommonFlags & { readonly since?: string }): Promise<void> {
   if (statSync(file, { throwIfNoEntry: false })?.isDirectory()) {
     throw new Failure('usage', `${file} is a directory. Name a file in it.`)
   }
+  const earlier = flags.since === undefined ? undefined : await readBackup(flags.since)
+  if (earlier && isSameFile(file, earlier.path)) {
+    throw new Failure(
+      'usage',
+      `${file} is the --since file, and an increment is of no use without that. Nothing was saved. Name another file.`,
+    )
+  }
+  const { checkAnswer, sinceOf } = await import('#daemon/storage/backup-chain')
+  const body = earlier && JSON.stringify({ since: sinceOf(earlier) })
   // An earlier backup stays in place until the new one is whole.
   const draft = `${file}.${process.pid}.part`
   try {
     await (await open(draft, 'wx', 0o600)).close()
     await withNamedNode(flags, ({ caller }) =>
-      caller.run({ method: 'POST', path: '/v1/backup', local: true, silenceMs: 0 }, (response, node) =>
+      caller.run({ method: 'POST', path: '/v1/backup', body, local: true, silenceMs: 0 }, (response, node) =>
         pipeline(response, createWriteStream(draft, { flush: true })).catch((error) =>
           Promise.reject(error.syscall === 'write' ? error : unreachable(node, error)),
         ),
       ),
     )
+    if (earlier) checkAnswer(earlier, draft)
     await rename(draft, file)
     const directory = await open(dirname(file))
     await directory.sync().finally(() => directory.close())
@@ -61,7 +68,35 @@ async function backup(file: string, flags: CommonFlags): Promise<void> {
     throw fileFailure('write', file, error)
   }
   const { size } = await stat(file)
-  await (flags.json ? printJson({ file, bytes: size }) : print(`Saved ${formatSize(size)} to ${file}.`))
+  const saved = `Saved ${formatSize(size)} to ${file}${earlier ? `, an increment since ${earlier.path}` : ''}.`
+  await (flags.json ? printJson({ file, bytes: size, since: earlier?.path }) : print(saved))
+}
+
+async function restore(
+  full: string,
+  increments: readonly string[],
+  { dir = defaultDirectory(), json }: CommonFlags,
+): Promise<void> {
+  const { restoreChain } = await import('#daemon/storage/restore')
+  const chain: [BackupFile, ...BackupFile[]] = [await readBackup(full, 'restored')]
+  for (const path of increments) chain.push(await readBackup(path, 'restored'))
+  await restoreChain(chain, dir).catch((error) => Promise.reject(fileFailure('write', dir, error)))
+  await (json ? printJson({ dir }) : print(`Restored. Start the node with "coppice start --dir ${dir}".`))
+}
+
+async function readBackup(path: string, toBe: 'saved' | 'restored' = 'saved'): Promise<BackupFile> {
+  const { damagedBackup, readBackupFile } = await import('#daemon/storage/backup-file')
+  try {
+    return readBackupFile(path)
+  } catch (error) {
+    throw fileFailure('read', path, damagedBackup(error, path, toBe))
+  }
+}
+
+/** Also by another path, or through a link of either kind. */
+function isSameFile(a: string, b: string): boolean {
+  const [first, second] = [a, b].map((path) => statSync(path, { bigint: true, throwIfNoEntry: false }))
+  return first !== undefined && first.dev === second?.dev && first.ino === second.ino
 }
 
 async function check(flags: CommonFlags): Promise<void> {

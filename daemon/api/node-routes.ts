@@ -1,3 +1,4 @@
+import { readSince } from './backup-request.ts'
 import { json, type Route, route } from './route.ts'
 import { Turns } from './turns.ts'
 
@@ -45,12 +46,14 @@ export const nodeRoutes: Route[] = [
   route({
     method: 'POST',
     path: '/v1/backup',
-    summary: 'A consistent backup, for "coppice restore". It holds the cluster key',
+    summary:
+      'A consistent backup, for "coppice restore". It holds the cluster key. With the JSON body {since}, an increment',
     replyType: 'application/octet-stream',
-    async handle(_request, services) {
+    async handle(request, services) {
+      const since = await readSince(request)
       const end = await chores.take()
       try {
-        return { type: 'application/octet-stream', body: (await services.backup()).once('close', end) }
+        return { type: 'application/octet-stream', body: (await services.backup(since)).once('close', end) }
       } catch (error) {
         end()
         throw error

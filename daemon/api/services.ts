@@ -1,5 +1,6 @@
 import type { Readable } from 'node:stream'
 import type { Face } from '../replica/face.ts'
+import type { BackupPoint } from '../storage/backup-point.ts'
 import type { CheckReport } from '../storage/check.ts'
 import type { Metrics } from './metrics.ts'
 import type { Status } from './status.ts'
@@ -14,6 +15,7 @@ export interface Services {
   exit(): void
   status(): Status
   invite(): { readonly invite: string; readonly addresses: readonly string[] }
-  backup(): Promise<Readable>
+  /** A full backup, or an increment that starts at `since`. */
+  backup(since?: BackupPoint): Promise<Readable>
   check(): Promise<CheckReport>
 }

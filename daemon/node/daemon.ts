@@ -18,6 +18,7 @@ import { Reach } from '../network/reach.ts'
 import { Face } from '../replica/face.ts'
 import type { Logger } from '../replica/ports/environment.ts'
 import { makeBackup } from '../storage/backup.ts'
+import type { BackupPoint } from '../storage/backup-point.ts'
 import { type CheckReport, checkStorage } from '../storage/check.ts'
 import { DataDirectory, type DiskStorage } from '../storage/directory.ts'
 import { explainToUser } from '../storage/disk.ts'
@@ -197,12 +198,12 @@ export class Daemon implements Services {
     return { invite: formatInvite({ clusterKey: this.parts.manifest.clusterKey, addresses }), addresses }
   }
 
-  async backup(): Promise<Readable> {
+  async backup(since?: BackupPoint): Promise<Readable> {
     await this.replica.save()
     const { self } = this.replica
     const known = [self, ...(this.replica.contacts() ?? [])].flatMap((contact) => contact.addresses)
     const seeds = [...new Set([...this.parts.manifest.seeds, ...known])].slice(0, 16)
-    return makeBackup(this.#storage, { ...this.parts.manifest, seeds, buckets: self.scope && [...self.scope] })
+    return makeBackup(this.#storage, { ...this.parts.manifest, seeds, buckets: self.scope && [...self.scope] }, since)
   }
 
   async check(): Promise<CheckReport> {

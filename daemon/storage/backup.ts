@@ -1,76 +1,68 @@
-import { closeSync, existsSync, openSync, readSync } from 'node:fs'
 import { Readable } from 'node:stream'
+import { Refusal } from '#crdt/errors'
 import { NOTHING } from '#crdt/vector'
-import { Malformed } from '#overlay/shape'
-import { FIRST_CHECKPOINT } from '../replica/formats/checkpoint.ts'
-import { UnsavedRows } from '../replica/formats/unsaved-rows.ts'
-import { Failure } from '../system/failure.ts'
-import { DataDirectory, type DiskStorage } from './directory.ts'
-import { explainToUser } from './disk.ts'
-import { layoutOf } from './layout.ts'
-import { type Manifest, newManifest, parseManifest } from './manifest.ts'
-import { readRecords, toRecord } from './records.ts'
+import { givenUpIn } from '#overlay/rejoins'
+import type { Checkpoint } from '../replica/formats/checkpoint.ts'
+import type { CellStorage } from '../replica/ports/storage.ts'
+import { backupHeader } from './backup-file.ts'
+import { type BackupPoint, type Break, breakBetween, hashOf } from './backup-point.ts'
+import type { Manifest } from './manifest.ts'
 
-/** A backup is this line, a record with the manifest, and a diff from nothing. */
-const MAGIC = Buffer.from('coppice backup\n')
+const BREAKS: Record<Break, string> = {
+  cluster: 'The earlier backup is from another cluster.',
+  node: 'The earlier backup is from another node. A node that was restored, or given a new identity, counts as another.',
+  buckets: "This node's buckets have changed since the earlier backup.",
+  rejoin: 'This node has gone through a rejoin since the earlier backup.',
+}
 
-export async function makeBackup({ cells }: DiskStorage, manifest: Manifest): Promise<Readable> {
-  const spool = await cells.spool({ base: NOTHING, sendOnly: manifest.sendOnly, byBucket: true })
+/** The bytes of a full backup of the last checkpoint, or of an increment that starts at `since`. */
+export async function makeBackup(
+  { cells }: { readonly cells: Pick<CellStorage, 'checkpoint' | 'spool'> },
+  manifest: Manifest,
+  since?: BackupPoint,
+): Promise<Readable> {
+  const before = pointOf(cells.checkpoint(), manifest)
+  if (since) checkFollows(since, before)
+  const spool = await cells.spool({
+    base: since?.vector ?? NOTHING,
+    sendOnly: manifest.sendOnly,
+    byBucket: true,
+    isIncrement: since && true,
+  })
+  try {
+    // A rejoin or a change of buckets may have come before the snapshot.
+    if (since) checkFollows(since, { ...pointOf(cells.checkpoint(), manifest), vector: spool.vector })
+  } catch (error) {
+    spool.discard()
+    throw error
+  }
   async function* chunks(): AsyncIterable<Uint8Array> {
-    yield Buffer.concat([MAGIC, toRecord(Buffer.from(JSON.stringify(manifest)))])
+    yield backupHeader(since ? 'increment' : 'full', manifest, { rejoins: before.rejoins, takenAtMs: Date.now() })
     yield* spool.chunks(0)
   }
   return Readable.from(chunks(), { highWaterMark: 1 }).once('close', () => spool.discard())
 }
 
-/** Makes a new node of the backup's cluster in `path`. It has its own identity, as the original may still run. */
-export async function restoreBackup(file: string, path: string): Promise<void> {
-  try {
-    const { manifest, offset } = readHead(file)
-    refuseNode(path)
-    const directory = new DataDirectory(path)
-    try {
-      refuseNode(path)
-      const { cells } = directory.openStorage()
-      await cells.flush(new UnsavedRows(), { ...FIRST_CHECKPOINT, scope: manifest.buckets }, Date.now())
-      await cells.mergeFile(file, offset, Date.now())
-      // Last, since it is what makes the directory a node's.
-      const { clusterKey, seeds, buckets, sendOnly } = manifest
-      directory.saveManifest({ ...newManifest(clusterKey, seeds), buckets, sendOnly })
-      directory.adoptOwner()
-    } finally {
-      await directory.close()
-    }
-  } catch (error) {
-    if (!(error instanceof Malformed)) throw explainToUser(error, path)
-    throw new Failure(
-      'usage',
-      `The backup ${file} is damaged: ${error.message}. Nothing was restored. Use another backup.`,
-    )
+function pointOf({ scope, rejoins = [], vector }: Checkpoint, { clusterKey, id, sendOnly }: Manifest): BackupPoint {
+  // A full node only hears of rejoins. None of its dots is renamed.
+  const renamed = scope ? Array.from(givenUpIn(rejoins).entries(), String).sort() : []
+  return {
+    cluster: hashOf(clusterKey),
+    node: id,
+    buckets: scope,
+    sendOnly,
+    rejoins: renamed.length > 0 ? hashOf(renamed.join()) : undefined,
+    vector,
   }
 }
 
-function refuseNode(path: string): void {
-  if (!existsSync(layoutOf(path).manifest)) return
-  throw new Failure(
-    'usage',
-    `${path} already holds a node, and a restore never overwrites one. Move it aside, or use a new --dir.`,
+function checkFollows(since: BackupPoint, now: BackupPoint): void {
+  const difference = breakBetween(since, now)
+  if (difference) throw new Refusal('invalid', `${BREAKS[difference]} Take a full backup.`)
+  if (now.vector.coversAll(since.vector)) return
+  throw new Refusal(
+    'invalid',
+    'This node lacks writes that the earlier backup has, as after a loss of data. Keep that backup. ' +
+      'Let the node catch up with its peers, or take a full backup under another name.',
   )
-}
-
-function readHead(file: string): { manifest: Manifest; offset: number } {
-  const start = Buffer.alloc(MAGIC.length)
-  const fd = openSync(file, 'r')
-  try {
-    readSync(fd, start)
-  } finally {
-    closeSync(fd)
-  }
-  if (!start.equals(MAGIC)) throw new Failure('usage', `${file} is not a backup. Make one with "coppice backup FILE".`)
-  let offset = 0
-  const [record] = readRecords(file, MAGIC.length, (end) => {
-    offset = end
-  })
-  if (!record) throw new Malformed('it is cut short')
-  return { manifest: parseManifest(record.toString(), file), offset }
 }

@@ -32,10 +32,11 @@ export const want: Shape<Want> = struct({
   forkFrom: scope,
   sendOnly: scope,
   byBucket: optional(bool),
+  isIncrement: optional(bool),
 })
 
 /** A diff is a `head`, any number of `cells` in order of id, any of `written`, and an `end`. A backup is a diff from nothing. */
-const block = union({
+export const block = union({
   /** `partial` if the sender is a cloudlet. */
   head: {
     want,
@@ -104,7 +105,8 @@ function headOf(writers: Writers, from: Checkpoint, asked: Want): Head {
     tombstoneFloor,
     inherited,
     partial: from.scope !== undefined,
-    complete: !base.coversAll(tombstoneFloor),
+    // What a device only sends, it drops without a tombstone.
+    complete: !base.coversAll(tombstoneFloor) || (asked.isIncrement === true && sendOnly !== undefined),
     stamps,
     lineage: sendOnly && writers.at(sendOnly.map(placeOfBucket)),
   }
@@ -218,7 +220,7 @@ export function mergeBlocks(rows: WritableRows, into: Checkpoint, blocks: Iterab
     scope: held,
     vector: merged,
     unplaced,
-    inherited: into.inherited.clone().join(inheritedBy(head, held, into.vector)),
+    inherited: into.inherited.clone().join(inheritedBy(head, held, head.want.isIncrement ? NOTHING : into.vector)),
     tombstoneFloor: into.tombstoneFloor.clone().join(head.tombstoneFloor),
     stamps: joinHistories(into.stamps, head.stamps),
     // The jump: we now have operations that are in no log of ours. A peer that lacks them gets its own diff.

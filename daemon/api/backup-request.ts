@@ -1,0 +1,30 @@
+import * as z from 'zod/mini'
+import { Refusal } from '#crdt/errors'
+import { type BackupPoint, parsePoint } from '../storage/backup-point.ts'
+import { readBody } from './body.ts'
+import { asJson } from './charset.ts'
+import { parseEnvelope } from './request-json.ts'
+import type { Exchange } from './route.ts'
+import { queryOf } from './url.ts'
+
+/** Room for a vector of some 700,000 origins. */
+const MAX_BYTES = 16 * 2 ** 20
+/** Strict, since a misspelt member would bring a full backup. */
+const bodySchema = z.strictObject({ since: z.optional(z.string()) })
+
+/** Where the increment that a request asks for starts. A request for a full backup needs no body. */
+export async function readSince(request: Exchange): Promise<BackupPoint | undefined> {
+  if (new URLSearchParams(queryOf(request.incoming)).has('since')) {
+    throw new Refusal('invalid', 'POST /v1/backup takes no "since" in its query. "since" goes in the body.')
+  }
+  const bytes = await readBody(request, MAX_BYTES, 'request')
+  if (bytes.length === 0) return undefined
+  const { data } = bodySchema.safeParse(parseEnvelope(asJson(request.incoming, bytes)).parsed)
+  if (!data) {
+    throw new Refusal(
+      'invalid',
+      'POST /v1/backup takes no body for a full backup, or {"since": TEXT} for an increment.',
+    )
+  }
+  return data.since === undefined ? undefined : parsePoint(data.since)
+}
