@@ -77,6 +77,17 @@ describe.each(variants(versions))('what format %s stored', (version) => {
     forgetSeeds(node.dir)
     expect((await (await node.start()).http('GET', '/v1/kv')).text).toBe(entries.backup)
   })
+
+  // Format 1 has no increments.
+  if (version === 'v1') return
+  long('restores from its backup and its increment', async () => {
+    const cluster = clusterForTest(FOR_EVER)
+    const node = cluster.create()
+    const chain = ['backup', 'increment'].map((name) => join(FIXTURES, version, name))
+    expect((await cluster.cli(['restore', ...chain, '--dir', node.dir])).code).toBe(0)
+    forgetSeeds(node.dir)
+    expect((await (await node.start()).http('GET', '/v1/kv')).text).toBe(entries.full)
+  })
 })
 
 test('no frame changes without a new wire version', () => {

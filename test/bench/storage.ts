@@ -1,5 +1,6 @@
 /** `npm run bench:storage [-- NAME...]`: collection and state transfer on real daemons. Linux only. */
 
+import { statSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Vector } from '#crdt/vector'
 import { FIRST_CHECKPOINT } from '#daemon/replica/formats/checkpoint'
@@ -75,6 +76,31 @@ const BENCHMARKS: Record<string, (cluster: Cluster) => Promise<object>> = {
       movedBytes: moved,
       percentOfData: round((100 * moved) / (100_000 * (key(0).length + 100)), 2),
       diffs: diffs.merged,
+    }
+  },
+
+  async increment(cluster) {
+    const node = await cluster.add()
+    const backup = async (name: string, since?: string) => {
+      const path = `${cluster.home}/${name}`
+      const earlier = since ? ['--since', `${cluster.home}/${since}`] : []
+      const { code, stderr } = await cluster.cli(['backup', path, ...earlier, '--dir', node.dir])
+      if (code !== 0) throw new Error(stderr)
+      return statSync(path).size
+    }
+    await load(node, 100_000, put)
+    const fullBytes = await backup('full')
+    await load(node, 1000, (i) => put(i * 100, 1))
+    const incrementBytes = await backup('changed', 'full')
+    await node.write({ op: 'delete', key: key(0) })
+    await until('the tombstone is gone', async () => (await node.status()).collected.tombstones > 0)
+    const completeBytes = await backup('complete', 'changed')
+    const percentOf = (bytes: number) => round((100 * bytes) / fullBytes, 2)
+    return {
+      fullBytes,
+      incrementBytes,
+      percentOfFull: percentOf(incrementBytes),
+      pastTombstoneFloorPercent: percentOf(completeBytes),
     }
   },
 
