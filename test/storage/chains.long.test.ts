@@ -5,6 +5,7 @@ import { join } from 'node:path'
 import { Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import { expect, onTestFinished, test } from 'vitest'
+import { headId } from '#crdt/cell-id'
 import type { Want } from '#crdt/diff'
 import { Reader } from '#crdt/read'
 import type { Rows } from '#crdt/rows'
@@ -70,6 +71,14 @@ function backUpAndCompare(node: SimNode): () => Promise<void> {
   }
 }
 
+/** Deletes a key, and waits until no trace of that is left. The next increment must then be complete. */
+async function passTombstoneFloor(node: SimNode, key: string): Promise<void> {
+  const { world } = node
+  world.heal()
+  await world.finish(node.write({ op: 'delete', key }))
+  await world.until('the tombstone is gone', () => node.replica.store.get(headId(key)).cell.length === 0, 3_600_000)
+}
+
 for (const [role, options] of Object.entries(ROLES)) {
   test.each(seeds(6))(`every chain of ${role} restores what it showed, seed %i`, async (seed) => {
     const world = new World(seed, { replica: SHORT })
@@ -88,11 +97,12 @@ for (const [role, options] of Object.entries(ROLES)) {
         else void writer.write(...randomWrites(dice, writer.options.scope ?? ['a', 'b']))
         await world.run(dice.below(40))
       }
-      // Long pauses let values expire and tombstones go, so that the next increment must be complete.
+      // Long pauses let values expire, and a device drop what it has sent.
       await world.run(dice.pick([0, 500, 12_000]))
+      if (round % 3 === 2) await passTombstoneFloor(node, `a/doomed${round}`)
+      else await world.finish(node.put(`a/doomed${round + 1}`, 'in the next file'))
       await compare()
     }
-    expect(node.disk.checkpoint.tombstoneFloor.size).toBeGreaterThan(0)
   })
 }
 
