@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import type { Write } from '#crdt/write'
 import { Faults } from './faults.ts'
 import { BUCKETS, Fleet, SHAPES, type Shape } from './fleet.ts'
+import { Inquirer } from './inquirer.ts'
 import { Mirror } from './mirror.ts'
 import type { SimNode } from './node.ts'
 import { Roamer } from './roamer.ts'
@@ -11,6 +12,7 @@ import { World } from './world.ts'
 
 const MAX_EVENTS = 1_000_000
 const RETRY_WINDOWS_MS = [1000, 3000, 10_000]
+const LIVE = [{ '': { gte: 'M' } }, { '': { lt: 4 } }, { '/x': { gte: 'M' } }, { '/skeleton': { exists: false } }]
 
 export interface ChaosOptions {
   /** Retentions of a few seconds, and disks that lose or roll back files. Without it, the log is never collected. */
@@ -19,6 +21,8 @@ export interface ChaosOptions {
   readonly sessions?: boolean
   /** Watchers that keep a mirror, and move between the nodes. */
   readonly watch?: boolean
+  /** Indexes, queries and snapshots. */
+  readonly queries?: boolean
   /** By default a mesh. With `any`, the seed picks one. */
   readonly shape?: Shape | 'any'
   readonly steps?: number
@@ -26,7 +30,7 @@ export interface ChaosOptions {
   readonly sabotage?: (world: World) => void
 }
 
-export const EVERYTHING = { collection: true, sessions: true, watch: true, shape: 'any' } as const
+export const EVERYTHING = { collection: true, sessions: true, watch: true, queries: true, shape: 'any' } as const
 
 /** Injects faults into a cluster that keeps writing, heals them, and then demands one correct state. */
 export class Chaos {
@@ -34,6 +38,7 @@ export class Chaos {
   readonly fleet: Fleet
   readonly roamers: Roamer[] = []
   readonly mirrors: Mirror[] = []
+  readonly inquirer: Inquirer
   #mended = false
 
   constructor(
@@ -51,6 +56,7 @@ export class Chaos {
       shape === 'any' ? SHAPES[seed % SHAPES.length]! : shape,
       sessions ? ['east', 'east', 'west'] : ['default'],
     )
+    this.inquirer = new Inquirer(this.world)
     options.sabotage?.(this.world)
   }
 
@@ -62,6 +68,7 @@ export class Chaos {
     const steps = options.steps ?? 400
     const upheavals = await this.#planUpheavals(steps)
     if (options.watch) this.mirrors.push(new Mirror(world), new Mirror(world, 'a/', true))
+    if (options.queries) this.mirrors.push(new Mirror(world, 'a/', true, dice.pick(LIVE)))
     const roaming = Promise.all(Array.from({ length: options.sessions ? 3 : 0 }, () => this.#roam()))
     for (let step = 0; step < steps && world.checker.violations.length === 0; step++) {
       await upheavals.get(step)?.()
@@ -118,6 +125,7 @@ export class Chaos {
     if (dice.chance(0.1)) this.#editDocument(node)
     if (dice.chance(0.03)) void waitAndCheck(node)
     if (dice.chance(0.1)) node.checkState()
+    if (this.options.queries) this.inquirer.visit(node)
     if (this.fleet.shape === 'rejoin' && dice.chance(0.2)) this.fleet.rejoinIfBlocked(node)
   }
 

@@ -18,7 +18,8 @@ export class SessionHistory {
   read(key: string, applied: Applied): void {
     const steps = this.checker.stepsOn(key, applied)
     const visible = new Set(standing(steps))
-    for (const step of steps.filter(isAdd)) {
+    // A patch may change nothing, and then nobody has read it.
+    for (const step of steps.filter((each) => isAdd(each) && each.operation.buckets?.length !== 0)) {
       if (visible.has(step)) this.#read.add(step.operation)
       else this.#gone.add(step)
     }

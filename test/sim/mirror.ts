@@ -1,9 +1,11 @@
 import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import { Vector } from '#crdt/vector'
+import { toFilter } from '#daemon/api/filters'
 import { parseWatchId } from '#daemon/replica/watch/id'
 import type { WatchEvent } from '#daemon/replica/watch/request'
-import { entryParts } from '#daemon/text/entry-json'
+import { plainQuery } from '../plain-query.ts'
+import { shownBy } from './asking.ts'
 import type { Applied } from './checker.ts'
 import { SessionHistory } from './history.ts'
 import type { SimNode } from './node.ts'
@@ -27,6 +29,7 @@ export class Mirror {
     readonly world: World,
     readonly prefix = '',
     readonly deltas = false,
+    readonly where?: Record<string, unknown>,
   ) {
     this.#history = new SessionHistory(world.checker)
   }
@@ -53,7 +56,13 @@ export class Mirror {
     this.node = node
     const mirror = this
     this.#close = watches.open(
-      { prefix: this.prefix, deltas: this.deltas, past: token.dots, bookmark },
+      {
+        prefix: this.prefix,
+        filter: this.where && toFilter(this.where),
+        deltas: this.deltas,
+        past: token.dots,
+        bookmark,
+      },
       {
         get unsentBytes() {
           return mirror.unsentBytes
@@ -89,7 +98,7 @@ export class Mirror {
     if (!this.isReady || !this.node?.isUp) return
     // Watchers see expiry by a clock that moves in steps.
     const reader = this.node.replica.sessions.reader(new Vector(), this.node.watches.timeMs)
-    const { entries } = reader.list(this.prefix, undefined, Number.POSITIVE_INFINITY)
+    const entries = plainQuery(shownBy(reader, this.prefix), { prefix: '', where: structuredClone(this.where ?? {}) })
     const { applied } = this.node
     const texts = (all: any[]) =>
       all
@@ -98,7 +107,7 @@ export class Mirror {
           JSON.stringify([key, type, type === 'map' ? Object.entries(value).sort() : value]),
         )
     const mirrored = texts([...this.state.values()])
-    const stored = texts(entries.map((entry) => JSON.parse([...entryParts(entry)].join(''))))
+    const stored = texts(entries)
     const [extra, missing] = [
       mirrored.filter((each) => !stored.includes(each)),
       stored.filter((each) => !mirrored.includes(each)),

@@ -1,9 +1,12 @@
 /** Safeguards that can be taken out, to show that the fault scenario would miss each of them. */
+import { Layer } from '#crdt/layer'
 import { Documents } from '#daemon/documents/documents'
 import { Caretaker } from '#daemon/replica/collection/caretaker'
 import { Link } from '#daemon/replica/links/link'
 import { Mesh } from '#daemon/replica/mesh/mesh'
+import { Vouching } from '#daemon/replica/mesh/vouching'
 import { Replica } from '#daemon/replica/replica'
+import { Snapshots } from '#daemon/replica/state/snapshots'
 import { Disk } from './disk.ts'
 import type { Shape } from './fleet.ts'
 
@@ -88,6 +91,40 @@ export const SAFEGUARDS: Record<string, Safeguard> = {
         for (const each of undo) each()
       }
     },
+  },
+  /** An index misses what a diff has changed. */
+  pending: {
+    shape: 'mesh',
+    fault: /query: .*by index/,
+    remove: () =>
+      patch(Layer, 'set', (set) => ({
+        value(this: Layer, id: string, row: unknown) {
+          if (!id.startsWith('p') || id.includes('document')) set.call(this, id, row)
+        },
+      })),
+  },
+  /** A snapshot does not keep the fields of sets, maps and counters. */
+  snapshots: {
+    shape: 'mesh',
+    fault: /query: a snapshot/,
+    remove: () =>
+      patch(Snapshots, 'keep', (keep) => ({
+        value(this: Snapshots, id: string) {
+          if (!id.startsWith('f') || id.includes('document')) keep.call(this, id)
+        },
+      })),
+  },
+  /** A cloudlet takes a session's word for its past, without asking its uplink. */
+  vouching: {
+    shape: 'sites',
+    fault: /order: |causal|session: |state: /,
+    remove: () =>
+      patch(Vouching, 'want', () => ({
+        value(this: any, dots: unknown) {
+          if (this.context.store.scope)
+            this.context.committer.submitRemote({ stage: (draft: any) => draft.skip(dots) ?? (() => {}) })
+        },
+      })),
   },
   /** A cloudlet hears of full nodes only when it greets one. */
   introductions: {

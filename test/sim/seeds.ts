@@ -27,10 +27,13 @@ if (values.without !== undefined && !safeguard)
   throw new Error(`--without is one of ${Object.keys(SAFEGUARDS).join(', ')}`)
 safeguard?.remove()
 
-const totals = { passed: 0, failed: 0, operations: 0, diffs: 0, mostEvents: 0 }
+const totals = { passed: 0, failed: 0, operations: 0, diffs: 0, indexedQueries: 0, snapshots: 0, mostEvents: 0 }
 for (let seed = Number(values.first); seed < Number(values.first) + Number(values.count); seed++) {
   try {
-    const world = await new Chaos(seed, profile).run()
+    const chaos = new Chaos(seed, profile)
+    const world = await chaos.run()
+    totals.indexedQueries += chaos.inquirer.checked.byIndex
+    totals.snapshots += chaos.inquirer.checked.snapshots
     totals.passed++
     totals.operations += world.checker.operations.length
     totals.diffs += world.nodes.reduce((sum, node) => sum + node.status.diffs.merged, 0)
