@@ -1,6 +1,5 @@
 import { escapeControls, quote } from '#crdt/errors'
 import type { Call, Caller } from '#daemon/client/caller'
-import { readAll } from '#daemon/client/http'
 import type { Entry, Page } from '#daemon/client/types'
 import { REPLY_DEPTH, toBase64 } from '#daemon/client/values'
 import { parseJson, stringifyJson } from '#daemon/text/json'
@@ -49,5 +48,5 @@ async function pageOf(caller: Caller, key: string, after: string): Promise<Entry
 
 /** Parsed here and not by the client, so that every number keeps its spelling. */
 async function read<T>(caller: Caller, call: Call): Promise<T> {
-  return parseJson(await caller.run(call, async (reply, node) => String(await readAll(node, reply))), REPLY_DEPTH) as T
+  return parseJson(await caller.run(call, (reply) => reply.text()), REPLY_DEPTH) as T
 }

@@ -4,7 +4,6 @@ import { dirname } from 'node:path'
 import { pipeline } from 'node:stream/promises'
 import { type Command, Option } from 'commander'
 import { CoppiceError } from '#daemon/client/errors'
-import { unreachable } from '#daemon/client/http'
 import type { CheckReport } from '#daemon/storage/check'
 import { Failure } from '#daemon/system/failure'
 import { formatSize } from '#daemon/text/units'
@@ -47,10 +46,8 @@ async function backup(file: string, flags: CommonFlags): Promise<void> {
   try {
     await (await open(draft, 'wx', 0o600)).close()
     await withNamedNode(flags, ({ caller }) =>
-      caller.run({ method: 'POST', path: '/v1/backup', local: true, silenceMs: 0 }, (response, node) =>
-        pipeline(response, createWriteStream(draft, { flush: true })).catch((error) =>
-          Promise.reject(error.syscall === 'write' ? error : unreachable(node, error)),
-        ),
+      caller.run({ method: 'POST', path: '/v1/backup', local: true, silenceMs: 0 }, (reply) =>
+        pipeline(reply.chunks(0), createWriteStream(draft, { flush: true })),
       ),
     )
     await rename(draft, file)

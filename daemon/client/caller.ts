@@ -1,13 +1,14 @@
-import type { IncomingMessage } from 'node:http'
-import { setTimeout as sleep } from 'node:timers/promises'
 import type { Dot } from '#crdt/dot'
 import { MAX_TOKENS, TOKEN_DOTS } from '#crdt/token'
+import { platform } from '#platform'
 import { CoppiceError, type CoppiceErrorCode } from './errors.ts'
 import { holdersIn, LOCAL, mostTelling, TRANSIENT } from './failures.ts'
-import { bucketsOf, Http, nodeUrl, readAll, readJson, refusalOf, type Trust } from './http.ts'
+import { bucketsOf, encodeText, nodeUrl, readJson, refusalOf } from './http.ts'
 import { Session } from './session.ts'
+import { MAX_DELAY_MS, sleep } from './sleep.ts'
+import type { HttpRequest, Reply, Transport, Trust } from './transport.ts'
 import type { CallOptions, ConnectOptions } from './types.ts'
-import { parseReply, toMs } from './values.ts'
+import { toMs } from './values.ts'
 
 const DEFAULTS = { timeoutMs: 5000, retryForMs: 10_000 }
 /** A node that is silent for this long beyond its own timeout is taken for dead. */
@@ -19,7 +20,7 @@ export const ATTACH = { method: 'POST', path: '/v1/session/attach' } as const
 const GLANCE = { timeout: 25, silenceMs: 1000 }
 
 export interface Call extends CallOptions {
-  readonly method: 'GET' | 'POST'
+  readonly method: HttpRequest['method']
   readonly path: string
   readonly query?: Readonly<Record<string, string | number | undefined>>
   readonly headers?: Readonly<Record<string, string>>
@@ -34,7 +35,7 @@ export interface Call extends CallOptions {
   readonly silenceMs?: number
 }
 
-type Consume<T> = (response: IncomingMessage, node: string) => Promise<T>
+type Consume<T> = (reply: Reply, node: string) => Promise<T>
 
 /**
  * Takes a call to a node that can serve it, with the session's token. When the current node fails, another listed one
@@ -59,7 +60,7 @@ export class Caller {
   #current: string
   /** Serves the session while the current node lacks what that has seen on a detour. */
   #standIn: string | undefined
-  readonly #http: Http
+  readonly #transport: Transport
   readonly #closing = new AbortController()
 
   constructor(
@@ -73,7 +74,7 @@ export class Caller {
     this.#listed = [...new Set(options.nodes.map(nodeUrl))]
     this.#current = nodeUrl(first)
     this.session = new Session(options.session)
-    this.#http = new Http(trust)
+    this.#transport = platform.transport(trust)
     if (options.token !== undefined && !/^[\x20-\x7e]+$/.test(options.token)) {
       throw new CoppiceError('invalid', 'An API token is printable ASCII on one line. Check that it was copied whole.')
     }
@@ -98,7 +99,7 @@ export class Caller {
   }
 
   json<T>(call: Call): Promise<T> {
-    return this.run(call, async (response, node) => parseReply<T>(await readJson(node, response, call.signal)))
+    return this.run(call, (reply, node) => readJson<T>(node, reply))
   }
 
   /** Tries the nodes in turn until `consume` has had a reply of success from one. */
@@ -142,9 +143,7 @@ export class Caller {
       if (!failures.some(({ code }) => this.retried.has(code)) || performance.now() + pauseMs >= deadline) {
         throw mostTelling(failures, mayHaveApplied && isKeyed)
       }
-      await sleep(pauseMs * (0.5 + Math.random()), undefined, { signal: call.signal }).catch(() =>
-        call.signal?.throwIfAborted(),
-      )
+      await sleep(pauseMs * (0.5 + Math.random()), call.signal)
     }
   }
 
@@ -175,7 +174,7 @@ export class Caller {
 
   close(): void {
     this.#closing.abort(new CoppiceError('closed', 'This client has been closed. Make another with connect().'))
-    this.#http.close()
+    this.#transport.close()
   }
 
   async #serve<T>(node: string, call: Call, consume: Consume<T>): Promise<T> {
@@ -212,7 +211,7 @@ export class Caller {
     const wasBehind = this.#standIn !== undefined
     const call = { ...ATTACH, signal, timeout, ...(wasBehind && GLANCE) }
     const hasCaughtUp = await this.#attempt(home, call, new Session(session.token()))
-      .then((response) => readAll(home, response, signal))
+      .then((reply) => reply.bytes())
       .then(
         () => true,
         () => false,
@@ -225,17 +224,17 @@ export class Caller {
     else if (wasBehind) this.#standIn = undefined
   }
 
-  async #attempt(node: string, call: Call, session: Session): Promise<IncomingMessage> {
+  async #attempt(node: string, call: Call, session: Session): Promise<Reply> {
     if (call.local) return this.#send(node, call, session, undefined)
     // Very many overlapping calls can leave more dots than one request takes. Attaching folds them.
     while (session.dots.length > MAX_DOTS) {
       const attach = { ...ATTACH, signal: call.signal, timeout: call.timeout }
-      await readAll(node, await this.#send(node, attach, session, session.dots.slice(0, MAX_DOTS)))
+      await (await this.#send(node, attach, session, session.dots.slice(0, MAX_DOTS))).bytes()
     }
     return this.#send(node, call, session, session.dots)
   }
 
-  async #send(node: string, call: Call, session: Session, dots: readonly Dot[] | undefined): Promise<IncomingMessage> {
+  async #send(node: string, call: Call, session: Session, dots: readonly Dot[] | undefined): Promise<Reply> {
     this.closed.throwIfAborted()
     const timeout = call.timeout ?? this.options.timeout
     const timeoutMs = toMs(timeout ?? DEFAULTS.timeoutMs)
@@ -253,21 +252,16 @@ export class Caller {
       .flatMap(([name, value]) => (value === undefined ? [] : `${name}=${encodeText(String(value))}`))
       .join('&')
 
-    const { method, body, signal, silenceMs = Math.min(timeoutMs + GRACE_MS, 2 ** 31 - 1) } = call
+    const { method, body, signal, silenceMs = Math.min(timeoutMs + GRACE_MS, MAX_DELAY_MS) } = call
     const path = query ? `${call.path}?${query}` : call.path
-    const response = await this.#http.send(node, { method, path, headers, body, signal, silenceMs })
-    const received = response.headers['coppice-session']
-    if (dots && typeof received === 'string') session.advance(dots, received)
-    const status = response.statusCode ?? 0
-    const { buckets, window } = bucketsOf(response)
+    const reply = await this.#transport.send(node, { method, path, headers, body, signal, silenceMs })
+    const received = reply.header('coppice-session')
+    if (dots && received) session.advance(dots, received)
+    const { status } = reply
+    const { buckets, window } = bucketsOf(reply)
     if (buckets && status < 300) this.onPartial?.(buckets)
     if (window && status < 300) this.onWindow?.(window)
-    if (status < 300) return response
-    throw refusalOf(node, response, await readAll(node, response, signal))
+    if (status < 300) return reply
+    throw refusalOf(node, reply, await reply.text())
   }
-}
-
-export function encodeText(text: string): string {
-  if (text.isWellFormed()) return encodeURIComponent(text)
-  throw new CoppiceError('invalid', `${JSON.stringify(text)} is not valid Unicode. Correct it and retry.`)
 }

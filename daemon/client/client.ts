@@ -1,8 +1,8 @@
-import { randomUUID } from 'node:crypto'
-import { ATTACH, type Call, Caller, encodeText } from './caller.ts'
+import { platform } from '#platform'
+import { ATTACH, type Call, Caller } from './caller.ts'
 import { Combiner } from './combiner.ts'
 import { CoppiceError } from './errors.ts'
-import { bucketsOf, nodeUrl, readAll, readJson } from './http.ts'
+import { bucketsOf, encodeText, nodeUrl, readJson } from './http.ts'
 import type {
   CallOptions,
   ConnectOptions,
@@ -14,6 +14,7 @@ import type {
   Op,
   Page,
   PatchStep,
+  PlainObject,
   PutOptions,
   Splice,
   Value,
@@ -24,7 +25,7 @@ import type {
   WriteOptions,
   WriteResult,
 } from './types.ts'
-import { opJson, parseReply, toEntry } from './values.ts'
+import { opJson, toEntry } from './values.ts'
 import { watch } from './watch.ts'
 
 /** Makes a client. Nothing is sent until its first call. */
@@ -87,7 +88,7 @@ export class Client {
   async list(prefix = '', { after, limit, ...options }: ListOptions = {}): Promise<Page> {
     const call = { method: 'GET', path: '/v1/kv', query: { prefix, after, limit }, ...options } as const
     return this.#caller.run(call, async (response, node) => {
-      const { entries, next } = parseReply<Page>(await readJson(node, response, options.signal))
+      const { entries, next } = await readJson<Page>(node, response)
       return { entries: entries.map(toEntry), next, ...bucketsOf(response) }
     })
   }
@@ -103,7 +104,7 @@ export class Client {
     }
   }
 
-  put(key: string, value: Value, { ttl, ...options }: PutOptions = {}): Promise<WriteResult> {
+  put(key: string, value: Value | PlainObject, { ttl, ...options }: PutOptions = {}): Promise<WriteResult> {
     return this.batch([{ op: 'put', key, value, ttl }], options)
   }
 
@@ -129,7 +130,7 @@ export class Client {
     )
   }
 
-  mapPut(key: string, field: string, value: JsonValue, options?: WriteOptions): Promise<WriteResult> {
+  mapPut(key: string, field: string, value: JsonValue | PlainObject, options?: WriteOptions): Promise<WriteResult> {
     return this.batch([{ op: 'map.put', key, field, value }], options)
   }
 
@@ -138,7 +139,7 @@ export class Client {
   }
 
   /** Creates the document if it is absent. */
-  docPatch(key: string, patch: readonly PatchStep[], options?: WriteOptions): Promise<WriteResult> {
+  docPatch(key: string, patch: readonly PatchStep<PlainObject>[], options?: WriteOptions): Promise<WriteResult> {
     return this.batch([{ op: 'doc.patch', key, patch }], options)
   }
 
@@ -154,7 +155,7 @@ export class Client {
   /** The bytes that `Automerge.load` takes, or `undefined` for an absent key. */
   async docLoad(key: string, options: CallOptions = {}): Promise<Uint8Array | undefined> {
     const call = { method: 'GET', path: `/v1/docs/${encodeText(key)}`, ...options } as const
-    return this.#caller.run(call, (response, node) => readAll(node, response, options.signal)).catch(absent)
+    return this.#caller.run(call, (reply) => reply.bytes()).catch(absent)
   }
 
   /**
@@ -166,7 +167,7 @@ export class Client {
   }
 
   /** Applies all of `ops` or none, and every node shows them at once. */
-  async batch(ops: readonly Op[], options: WriteOptions = {}): Promise<WriteResult> {
+  async batch(ops: readonly Op<PlainObject>[], options: WriteOptions = {}): Promise<WriteResult> {
     const json = ops.map(opJson).join()
     if (!isPlain(options) || ops.length === 0) return this.#write(json, options)
     return this.#writes.add(
@@ -187,7 +188,7 @@ export class Client {
       method: 'POST',
       path: '/v1/write',
       query: { copies },
-      headers: { 'Idempotency-Key': idempotencyKey ?? randomUUID() },
+      headers: { 'Idempotency-Key': idempotencyKey ?? platform.randomId() },
       body: `{"ops":[${opsJson}]}`,
       ...options,
     })

@@ -1,5 +1,6 @@
 import { messageOf } from '#crdt/errors'
 import { bucketOf } from '#crdt/scope'
+import { platform } from '#platform'
 import { CoppiceError, type CoppiceErrorCode } from './errors.ts'
 
 /** Smaller than all that may be waiting, so that the node works on one request while we prepare the next. */
@@ -28,7 +29,7 @@ export class Combiner<Item, Result> {
 
   add(item: Item, size: number, keys: readonly string[]): Promise<Result> {
     if (this.#waiting.length >= REQUEST.calls || this.#size + size > REQUEST.size) this.#flush()
-    if (this.#waiting.length === 0) setImmediate(() => this.#flush())
+    if (this.#waiting.length === 0) platform.defer(() => this.#flush())
     this.#size += size
     const buckets =
       keys.length === 1 ? bucketOf(String(keys[0])) : [...new Set(keys.map((key) => bucketOf(String(key))))].join('/')

@@ -1,5 +1,5 @@
 import { CoppiceError, type CoppiceErrorCode } from './errors.ts'
-import { nodeUrl } from './http.ts'
+import { nodeUrl, parseUrl } from './http.ts'
 
 /** What another node, or the same one later, may do better. */
 export const TRANSIENT = new Set<CoppiceErrorCode>(['unreachable', 'draining', 'overloaded'])
@@ -9,7 +9,7 @@ export const LOCAL = new Set<CoppiceErrorCode>(['session_behind', 'disk_full', '
 export function holdersIn({ code, problem }: CoppiceError): string[] {
   const holders: unknown[] = code === 'not_held' && Array.isArray(problem.holders) ? problem.holders : []
   return holders
-    .filter((url): url is string => typeof url === 'string' && /^https?:\/\/[^@]+$/.test(url) && URL.canParse(url))
+    .filter((url): url is string => typeof url === 'string' && /^https?:\/\/[^@]+$/.test(url) && !!parseUrl(url))
     .map(nodeUrl)
 }
 

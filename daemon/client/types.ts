@@ -1,5 +1,12 @@
 import type { ExactNumber } from '../text/json.ts'
 
+declare global {
+  /** Merges with the real one. It lets a program compile that has the types of neither Node nor the DOM. */
+  interface AbortSignal {
+    readonly aborted: boolean
+  }
+}
+
 /** An integer that a double cannot hold is read as a `bigint`, and any other such number as an `ExactNumber`. */
 export type JsonValue =
   | null
@@ -13,11 +20,19 @@ export type JsonValue =
 
 export type Value = JsonValue | Uint8Array
 
+/**
+ * An object of any declared type, which TypeScript does not take for a `JsonValue` if it is an interface. It is no
+ * `Map`, `Set`, promise or bytes. What lies inside it is checked when it is written.
+ */
+export type PlainObject = object & { readonly [Symbol.toStringTag]?: never }
+
 /** Milliseconds, or text such as `'10m'`. */
 export type Duration = number | string
 
-export type Entry = {
+/** `T` is the caller's word for the type of `value`, and is not checked. Without it, `type` tells. */
+export type Entry<T = unknown> = {
   readonly key: string
+  readonly value: T
   /** The concurrent values that lost. */
   readonly conflicts?: readonly JsonValue[]
   /** When a register expires, in RFC 3339. */
@@ -29,18 +44,20 @@ export type Entry = {
   readonly next?: string | null
   /** In a list or a watch: why the node cannot show this document. Its `value` is then `null`. */
   readonly error?: { readonly code: string; readonly detail: string }
-} & (
-  | { readonly type: 'register'; readonly value: Value }
-  | { readonly type: 'counter'; readonly value: number | bigint }
-  | { readonly type: 'set'; readonly value: readonly string[] }
-  | { readonly type: 'map' | 'document'; readonly value: { readonly [field: string]: JsonValue } }
-)
+} & (unknown extends T
+  ?
+      | { readonly type: 'register'; readonly value: Value }
+      | { readonly type: 'counter'; readonly value: number | bigint }
+      | { readonly type: 'set'; readonly value: readonly string[] }
+      | { readonly type: 'map' | 'document'; readonly value: { readonly [field: string]: JsonValue } }
+  : { readonly type: 'register' | 'counter' | 'set' | 'map' | 'document' })
 
-export type Op =
+/** `T` is a further type that values may have, such as an interface. */
+export type Op<T = never> =
   | {
       readonly op: 'put'
       readonly key: string
-      readonly value: Value
+      readonly value: Value | T
       readonly ttl?: Duration | undefined
       readonly expiresAt?: string
       readonly encoding?: 'base64'
@@ -48,16 +65,16 @@ export type Op =
   | { readonly op: 'delete'; readonly key: string }
   | { readonly op: 'incr'; readonly key: string; readonly by?: number | bigint }
   | { readonly op: 'set.add' | 'set.remove'; readonly key: string; readonly member: string }
-  | { readonly op: 'map.put'; readonly key: string; readonly field: string; readonly value: JsonValue }
+  | { readonly op: 'map.put'; readonly key: string; readonly field: string; readonly value: JsonValue | T }
   | { readonly op: 'map.delete'; readonly key: string; readonly field: string }
-  | { readonly op: 'doc.patch'; readonly key: string; readonly patch: readonly PatchStep[] }
+  | { readonly op: 'doc.patch'; readonly key: string; readonly patch: readonly PatchStep<T>[] }
   | ({ readonly op: 'doc.splice'; readonly key: string } & Splice)
   /** Automerge changes or whole saved documents, as bytes or base64. */
   | { readonly op: 'doc.apply'; readonly key: string; readonly changes: ReadonlyArray<Uint8Array | string> }
 
 /** One step of a JSON Patch (RFC 6902). */
-export type PatchStep =
-  | { readonly op: 'add' | 'replace' | 'test'; readonly path: string; readonly value: JsonValue }
+export type PatchStep<T = never> =
+  | { readonly op: 'add' | 'replace' | 'test'; readonly path: string; readonly value: JsonValue | T }
   | { readonly op: 'remove'; readonly path: string }
   | { readonly op: 'move' | 'copy'; readonly from: string; readonly path: string }
 
@@ -85,7 +102,7 @@ export interface ConnectOptions {
   readonly timeout?: Duration | undefined
   /** How long to keep trying when no node can serve a call. Each node is tried at least once. Default: 10 s. */
   readonly retryFor?: Duration | undefined
-  /** PEM certificates to trust for `https` nodes, in place of the system's. */
+  /** PEM certificates to trust for `https` nodes, in place of the system's. A browser refuses this option. */
   readonly ca?: string | undefined
 }
 
@@ -108,8 +125,8 @@ export interface ListOptions extends CallOptions {
   readonly limit?: number | undefined
 }
 
-export interface Page {
-  readonly entries: readonly Entry[]
+export interface Page<T = unknown> {
+  readonly entries: readonly Entry<T>[]
   /** Set when a cloudlet answered for a wider prefix than it holds: the only buckets that the page covers. */
   readonly buckets?: readonly string[]
   /** The buckets that the node only sends. Of those, the page has just the values that it wrote and still keeps. */
@@ -178,14 +195,14 @@ export interface WatchOptions extends CallOptions {
 }
 
 /** With `delta`, `value` holds only what was added or changed, and `removed` names the rest. */
-export type WatchEntry = Entry & { readonly delta?: true; readonly removed?: readonly string[] }
+export type WatchEntry<T = unknown> = Entry<T> & { readonly delta?: true; readonly removed?: readonly string[] }
 
 /** `reset`: forget all under the prefix. `ready`: the events so far form a consistent, current view. */
-export type WatchEvent =
+export type WatchEvent<T = unknown> =
   | { readonly type: 'reset' | 'ready'; readonly id: string }
   | {
       readonly type: 'change'
       readonly id: string
-      readonly entries: readonly WatchEntry[]
+      readonly entries: readonly WatchEntry<T>[]
       readonly deleted: readonly string[]
     }

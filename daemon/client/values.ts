@@ -1,4 +1,5 @@
 import { messageOf, quote, Refusal } from '#crdt/errors'
+import { platform } from '#platform'
 import { parseJson, plainNumber, stringifyJson } from '../text/json.ts'
 import { DURATION_HINT, parseDuration } from '../text/units.ts'
 import { CoppiceError } from './errors.ts'
@@ -15,14 +16,12 @@ export function parseReply<T>(text: string): T {
 export function toEntry<T extends Entry>(sent: T & { readonly encoding?: string }): T {
   if (sent.encoding !== 'base64') return sent
   const { encoding: _, ...entry } = sent
-  return { ...entry, value: Buffer.from(String(sent.value), 'base64') } as unknown as T
+  return { ...entry, value: platform.fromBase64(String(sent.value)) } as unknown as T
 }
 
-export function toBase64(bytes: Uint8Array): string {
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString('base64')
-}
+export const { toBase64 } = platform
 
-export function opJson(op: Op): string {
+export function opJson(op: Op<object>): string {
   try {
     if (op.op === 'doc.apply') {
       return stringifyJson({

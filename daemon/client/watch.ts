@@ -1,9 +1,9 @@
-import type { IncomingMessage } from 'node:http'
-import { setTimeout as sleep } from 'node:timers/promises'
 import type { Caller } from './caller.ts'
 import { CoppiceError } from './errors.ts'
 import { TRANSIENT } from './failures.ts'
 import { notANode } from './http.ts'
+import { sleep } from './sleep.ts'
+import type { Reply } from './transport.ts'
 import type { WatchEvent, WatchOptions } from './types.ts'
 import { parseReply, toEntry } from './values.ts'
 
@@ -24,7 +24,7 @@ export async function* watch(
   const isOver = (): boolean => signal?.aborted || caller.closed.aborted
   while (!isOver()) {
     let source = caller.current
-    let response: IncomingMessage | undefined
+    let response: Reply | undefined
     try {
       const headers: Record<string, string> = lastId ? { 'Last-Event-ID': lastId } : {}
       const query = { prefix, deltas: deltas ? 1 : undefined }
@@ -32,8 +32,9 @@ export async function* watch(
         { method: 'GET', path: '/v1/watch', query, headers, signal, timeout },
         async (reply, node) => {
           source = node
-          if (reply.headers['content-type']?.startsWith('text/event-stream')) return reply
-          throw notANode(node, reply.destroy().statusCode ?? 0)
+          if (reply.header('content-type')?.startsWith('text/event-stream')) return reply
+          reply.discard()
+          throw notANode(node, reply.status)
         },
       )
     } catch (error) {
@@ -69,13 +70,14 @@ function isPassing(error: unknown, sinceMs: number): boolean {
 }
 
 /** The events that have come together. Ends, without an error, when the stream does or breaks. */
-async function* eventsOf(response: IncomingMessage): AsyncIterable<Fields[]> {
-  response.setEncoding('utf8').socket.setTimeout(SILENCE_MS)
+async function* eventsOf(response: Reply): AsyncIterable<Fields[]> {
+  const decoder = new TextDecoder()
   let pending = ''
   // Kept apart, since looking into `pending` would copy all of it each time.
   let last = ''
   try {
-    for await (const chunk of response as AsyncIterable<string>) {
+    for await (const bytes of response.chunks(SILENCE_MS)) {
+      const chunk = decoder.decode(bytes, { stream: true })
       const isOver = (last + chunk).includes('\n\n')
       pending += chunk
       last = chunk.slice(-1)
