@@ -3,7 +3,9 @@ import { MAX_TOKENS, TOKEN_DOTS } from '#crdt/token'
 import { platform } from '#platform'
 import { CoppiceError, type CoppiceErrorCode } from './errors.ts'
 import { holdersIn, LOCAL, mostTelling, TRANSIENT } from './failures.ts'
-import { bucketsOf, encodeText, nodeUrl, readJson, refusalOf } from './http.ts'
+import { bucketsOf, nodeUrl, queryText, readJson, refusalOf } from './http.ts'
+import { isFromNewerNode, NEWER_ROUTE, type Novelty, outdated, UNKNOWN_STATUSES } from './novelty.ts'
+import { whileAlive } from './patience.ts'
 import { Session } from './session.ts'
 import { MAX_DELAY_MS, sleep } from './sleep.ts'
 import type { HttpRequest, Reply, Transport, Trust } from './transport.ts'
@@ -22,7 +24,7 @@ const GLANCE = { timeout: 25, silenceMs: 1000 }
 export interface Call extends CallOptions {
   readonly method: HttpRequest['method']
   readonly path: string
-  readonly query?: Readonly<Record<string, string | number | undefined>>
+  readonly query?: Readonly<Record<string, string | number | boolean | undefined>>
   readonly headers?: Readonly<Record<string, string>>
   readonly body?: string | undefined
   /** For a call about one node: it neither carries the session nor fails over. */
@@ -33,6 +35,14 @@ export interface Call extends CallOptions {
   readonly node?: string
   /** How long the node may stay silent, if not as long as usual. 0 is for ever. */
   readonly silenceMs?: number
+  /** It may take any time, for as long as the node answers other requests. */
+  readonly isLong?: boolean
+  /** An attempt without an answer may have changed data. */
+  readonly isWrite?: boolean
+  readonly retryFor?: number
+  readonly novelty?: Novelty | undefined
+  /** Reads from this snapshot, which `node` keeps. */
+  readonly snapshot?: string
 }
 
 type Consume<T> = (reply: Reply, node: string) => Promise<T>
@@ -104,8 +114,8 @@ export class Caller {
 
   /** Tries the nodes in turn until `consume` has had a reply of success from one. */
   async run<T>(call: Call, consume: Consume<T>): Promise<T> {
-    const deadline = performance.now() + toMs(this.options.retryFor ?? DEFAULTS.retryForMs)
-    const isKeyed = call.headers?.['Idempotency-Key'] !== undefined
+    const deadline = performance.now() + toMs(call.retryFor ?? this.options.retryFor ?? DEFAULTS.retryForMs)
+    const { isWrite = false } = call
     const only = call.node ?? (call.local ? this.current : undefined)
     const follows = this.options.follow !== false
     let mayHaveApplied = false
@@ -121,16 +131,18 @@ export class Caller {
         try {
           const isDetour = node === standIn || pointer === home || !this.#listed.includes(node)
           if (isDetour && pointer && pointer !== home) this.moveTo(pointer)
-          if (isDetour) return await this.#detour(node, call, consume)
-          const result = await this.#serve(node, call, consume)
-          if (!only && node !== home) this.moveTo(node)
+          const isAway = isDetour ? !call.local : call.snapshot !== undefined && node !== home
+          const visit = (call: Call): Promise<T> =>
+            isAway ? this.#detour(node, call, consume) : this.#serve(node, call, consume)
+          const result = await (call.isLong ? this.#patiently(node, call, visit) : visit(call))
+          if (!only && !isAway && node !== home) this.moveTo(node)
           return result
         } catch (error) {
           call.signal?.throwIfAborted()
           this.closed.throwIfAborted()
           if (!(error instanceof CoppiceError)) throw error
           mayHaveApplied ||= error.mayHaveApplied
-          error.mayHaveApplied = mayHaveApplied && isKeyed
+          error.mayHaveApplied = mayHaveApplied && isWrite
           const unlisted = error.code === 'unauthorized' && !this.#listed.includes(node)
           if (!TRANSIENT.has(error.code) && !LOCAL.has(error.code) && !unlisted) throw error
           if (!unlisted) failures.push(error)
@@ -141,7 +153,7 @@ export class Caller {
         }
       }
       if (!failures.some(({ code }) => this.retried.has(code)) || performance.now() + pauseMs >= deadline) {
-        throw mostTelling(failures, mayHaveApplied && isKeyed)
+        throw mostTelling(failures, mayHaveApplied && isWrite)
       }
       await sleep(pauseMs * (0.5 + Math.random()), call.signal)
     }
@@ -175,6 +187,17 @@ export class Caller {
   close(): void {
     this.#closing.abort(new CoppiceError('closed', 'This client has been closed. Make another with connect().'))
     this.#transport.close()
+  }
+
+  #patiently<T>(node: string, call: Call, visit: (call: Call) => Promise<T>): Promise<T> {
+    const work = (signal: AbortSignal): Promise<T> => visit({ ...call, signal, silenceMs: 0 })
+    const probe = (): Promise<number> =>
+      this.#statusOf(node, '/healthz', call).catch((error) => {
+        // Whatever became of the probe, the call itself was sent.
+        if (error instanceof CoppiceError) error.mayHaveApplied = true
+        throw error
+      })
+    return whileAlive(work, probe, this.#silenceMs(call), call.signal)
   }
 
   async #serve<T>(node: string, call: Call, consume: Consume<T>): Promise<T> {
@@ -226,6 +249,8 @@ export class Caller {
 
   async #attempt(node: string, call: Call, session: Session): Promise<Reply> {
     if (call.local) return this.#send(node, call, session, undefined)
+    // A snapshot may be older than the session. What it shows is added to the session, and stands for none of it.
+    if (call.snapshot !== undefined) return this.#send(node, call, session, [])
     // Very many overlapping calls can leave more dots than one request takes. Attaching folds them.
     while (session.dots.length > MAX_DOTS) {
       const attach = { ...ATTACH, signal: call.signal, timeout: call.timeout }
@@ -237,24 +262,21 @@ export class Caller {
   async #send(node: string, call: Call, session: Session, dots: readonly Dot[] | undefined): Promise<Reply> {
     this.closed.throwIfAborted()
     const timeout = call.timeout ?? this.options.timeout
-    const timeoutMs = toMs(timeout ?? DEFAULTS.timeoutMs)
-    const headers = { ...call.headers }
+    const headers = { ...call.headers, ...this.#credentialsFor(node) }
     const id = this.expectedIds.get(node)
     if (id) headers['Coppice-Node'] = id
     const token = dots && session.token(dots)
     if (token) headers['Coppice-Session'] = token
-    if (this.options.token && this.#listed.includes(node)) headers.Authorization = `Bearer ${this.options.token}`
     if (call.body !== undefined) headers['Content-Type'] = 'application/json'
-    const query = Object.entries({
+    const { method, body, signal, snapshot, silenceMs = this.#silenceMs(call) } = call
+    const query = queryText({
       ...call.query,
-      timeout: timeout === undefined ? undefined : `${timeoutMs}ms`,
+      snapshot,
+      timeout: timeout === undefined ? undefined : `${toMs(timeout)}ms`,
     })
-      .flatMap(([name, value]) => (value === undefined ? [] : `${name}=${encodeText(String(value))}`))
-      .join('&')
-
-    const { method, body, signal, silenceMs = Math.min(timeoutMs + GRACE_MS, MAX_DELAY_MS) } = call
     const path = query ? `${call.path}?${query}` : call.path
     const reply = await this.#transport.send(node, { method, path, headers, body, signal, silenceMs })
+    if (call.novelty) await this.#checkUnderstood(node, call, call.novelty, reply)
     const received = reply.header('coppice-session')
     if (dots && received) session.advance(dots, received)
     const { status } = reply
@@ -263,5 +285,37 @@ export class Caller {
     if (window && status < 300) this.onWindow?.(window)
     if (status < 300) return reply
     throw refusalOf(node, reply, await reply.text())
+  }
+
+  async #checkUnderstood(node: string, call: Call, { name, mayBeIgnored }: Novelty, reply: Reply): Promise<void> {
+    try {
+      if (reply.status < 300) {
+        if (mayBeIgnored && !isFromNewerNode(reply)) throw outdated(node, name)
+        if (call.snapshot && reply.header('coppice-snapshot') !== call.snapshot) throw outdated(node, name)
+      } else if (UNKNOWN_STATUSES.has(reply.status) && !isFromNewerNode(reply)) {
+        const status = await this.#statusOf(node, NEWER_ROUTE, call).catch(() => undefined)
+        if (status === 404) throw outdated(node, name)
+      }
+    } catch (error) {
+      reply.discard()
+      throw error
+    }
+  }
+
+  async #statusOf(node: string, path: string, call: Call): Promise<number> {
+    this.closed.throwIfAborted()
+    const [headers, silenceMs] = [this.#credentialsFor(node), this.#silenceMs(call)]
+    const reply = await this.#transport.send(node, { method: 'GET', path, headers, signal: call.signal, silenceMs })
+    await reply.bytes()
+    return reply.status
+  }
+
+  #credentialsFor(node: string): Record<string, string> {
+    const { token } = this.options
+    return token && this.#listed.includes(node) ? { Authorization: `Bearer ${token}` } : {}
+  }
+
+  #silenceMs({ timeout }: Call): number {
+    return Math.min(toMs(timeout ?? this.options.timeout ?? DEFAULTS.timeoutMs) + GRACE_MS, MAX_DELAY_MS)
   }
 }

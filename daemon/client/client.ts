@@ -2,20 +2,25 @@ import { platform } from '#platform'
 import { ATTACH, type Call, Caller } from './caller.ts'
 import { Combiner } from './combiner.ts'
 import { CoppiceError } from './errors.ts'
-import { bucketsOf, encodeText, nodeUrl, readJson } from './http.ts'
+import { absent } from './failures.ts'
+import { encodeText, nodeUrl } from './http.ts'
+import { Reader } from './reader.ts'
+import { type Snapshot, withSnapshot } from './snapshot.ts'
 import type {
   CallOptions,
   ConnectOptions,
-  Entry,
-  GetOptions,
+  DeleteOptions,
+  DeletePrefixOptions,
+  DeletePrefixResult,
+  Index,
+  IndexOptions,
   JsonValue,
-  ListOptions,
   NodeStatus,
   Op,
-  Page,
   PatchStep,
   PlainObject,
   PutOptions,
+  SnapshotOptions,
   Splice,
   Value,
   WaitOptions,
@@ -25,8 +30,15 @@ import type {
   WriteOptions,
   WriteResult,
 } from './types.ts'
-import { opJson, toEntry } from './values.ts'
+import { isPlain, opJson } from './values.ts'
 import { watch } from './watch.ts'
+
+const INDEXES = { path: '/v1/indexes', local: true, novelty: { name: 'indexes' } } as const
+
+interface Written {
+  readonly copies: number
+  readonly code?: string
+}
 
 /** Makes a client. Nothing is sent until its first call. */
 export function connect(options: ConnectOptions): Client {
@@ -34,10 +46,9 @@ export function connect(options: ConnectOptions): Client {
 }
 
 /** One session with a cluster. It never goes back in time, whichever node serves it. */
-export class Client {
+export class Client extends Reader {
   readonly #caller: Caller
   /** Calls without options of their own share requests. */
-  readonly #reads = new Combiner<string, Entry | undefined>((keys, isMixed) => this.#read(keys, { isMixed }))
   readonly #writes = new Combiner<string, WriteResult>(async (calls, isMixed) => {
     const result = await this.#write(calls.join(), { isMixed })
     return calls.map(() => result)
@@ -45,6 +56,7 @@ export class Client {
 
   /** @internal */
   constructor(caller: Caller) {
+    super(caller)
     this.#caller = caller
   }
 
@@ -60,56 +72,34 @@ export class Client {
     return this.#caller.current
   }
 
-  /** Resolves to `undefined` for a key, member or field that does not exist. */
-  get(key: string, given: GetOptions = {}): Promise<Entry | undefined> {
-    return isPlain(given) ? this.#reads.add(key, 64, [key]) : this.#get(key, given)
+  /**
+   * Gives `work` the calls that read, which then all see one moment. The snapshot ends when `work` does. It stays on
+   * one node, so its reads do not fail over.
+   */
+  snapshot<T>(work: (snapshot: Snapshot) => T | Promise<T>, options: SnapshotOptions = {}): Promise<T> {
+    return withSnapshot(this.#caller, work, options)
   }
 
-  async #get(key: string, { member, field, after, limit, ...options }: GetOptions): Promise<Entry | undefined> {
-    return (await this.#read([key], options, { member, field, after, limit }))[0]
+  put(key: string, value: Value | PlainObject, { ttl, ifVersion, ...options }: PutOptions = {}): Promise<WriteResult> {
+    return this.batch([{ op: 'put', key, value, ttl, ifVersion }], options)
   }
 
-  /** Reads several keys from one causal cut. */
-  read(keys: readonly string[], options: CallOptions = {}): Promise<Array<Entry | undefined>> {
-    return this.#read(keys, options)
+  delete(key: string, { ifVersion, ...options }: DeleteOptions = {}): Promise<WriteResult> {
+    return this.batch([{ op: 'delete', key, ifVersion }], options)
   }
 
-  async #read(
-    keys: readonly string[],
-    options: CallOptions & Pick<Call, 'isMixed'>,
-    part: GetOptions = {},
-  ): Promise<Array<Entry | undefined>> {
-    const call = { method: 'POST', path: '/v1/read', body: JSON.stringify({ keys, ...part }), ...options } as const
-    const { entries } = await this.#caller.json<{ entries: Array<Entry | null> }>(call)
-    return entries.map((entry) => (entry ? toEntry(entry) : undefined))
-  }
-
-  /** One page of entries, in UTF-8 byte order. */
-  async list(prefix = '', { after, limit, ...options }: ListOptions = {}): Promise<Page> {
-    const call = { method: 'GET', path: '/v1/kv', query: { prefix, after, limit }, ...options } as const
-    return this.#caller.run(call, async (response, node) => {
-      const { entries, next } = await readJson<Page>(node, response)
-      return { entries: entries.map(toEntry), next, ...bucketsOf(response) }
+  /** Deletes every key under a prefix that is not empty. It is not atomic: a failure may leave some of them. */
+  async deletePrefix(prefix: string, { copies, ...options }: DeletePrefixOptions = {}): Promise<DeletePrefixResult> {
+    const reply = await this.#caller.json<Written & { deleted: number }>({
+      method: 'DELETE',
+      path: '/v1/kv',
+      query: { prefix, copies },
+      novelty: { name: 'deleting a prefix' },
+      isWrite: true,
+      isLong: true,
+      ...options,
     })
-  }
-
-  /** Every entry under a prefix, page after page. It fails rather than go on at a node with other buckets. */
-  async *scan(prefix = '', options: ListOptions = {}): AsyncIterable<Entry> {
-    let page = await this.list(prefix, options)
-    const { buckets, window } = page
-    for (yield* page.entries; page.next !== null; yield* page.entries) {
-      page = await this.list(prefix, { ...options, after: page.next })
-      if (String(page.buckets) === String(buckets) && String(page.window) === String(window)) continue
-      throw new CoppiceError('not_held', 'The scan had to move to a node that holds other buckets. Start it again.')
-    }
-  }
-
-  put(key: string, value: Value | PlainObject, { ttl, ...options }: PutOptions = {}): Promise<WriteResult> {
-    return this.batch([{ op: 'put', key, value, ttl }], options)
-  }
-
-  delete(key: string, options?: WriteOptions): Promise<WriteResult> {
-    return this.batch([{ op: 'delete', key }], options)
+    return { deleted: reply.deleted, ...resultOf(reply) }
   }
 
   incr(key: string, by: number | bigint = 1, options?: WriteOptions): Promise<WriteResult> {
@@ -152,16 +142,12 @@ export class Client {
     return this.batch([{ op: 'doc.apply', key, changes }], options)
   }
 
-  /** The bytes that `Automerge.load` takes, or `undefined` for an absent key. */
-  async docLoad(key: string, options: CallOptions = {}): Promise<Uint8Array | undefined> {
-    const call = { method: 'GET', path: `/v1/docs/${encodeText(key)}`, ...options } as const
-    return this.#caller.run(call, (reply) => reply.bytes()).catch(absent)
-  }
-
   /**
    * The present state under `prefix`, then each change in causal order. It reconnects and fails over by itself,
    * with no gap. It ends when the loop over it does, when `signal` aborts, or when the client closes.
    */
+  watch(prefix?: string, options?: WatchOptions): AsyncIterable<WatchEvent>
+  watch<T>(prefix?: string, options?: WatchOptions): AsyncIterable<WatchEvent<T>>
   watch(prefix = '', options: WatchOptions = {}): AsyncIterable<WatchEvent> {
     return watch(this.#caller, prefix, options)
   }
@@ -169,6 +155,8 @@ export class Client {
   /** Applies all of `ops` or none, and every node shows them at once. */
   async batch(ops: readonly Op<PlainObject>[], options: WriteOptions = {}): Promise<WriteResult> {
     const json = ops.map(opJson).join()
+    // In a shared request, a condition would be tested without regard to the other calls' writes.
+    if (ops.some(isConditional)) return this.#write(json, { ...options, novelty: { name: '"ifVersion"' } })
     if (!isPlain(options) || ops.length === 0) return this.#write(json, options)
     return this.#writes.add(
       json,
@@ -179,20 +167,21 @@ export class Client {
 
   async #write(
     opsJson: string,
-    { copies, idempotencyKey, ...options }: WriteOptions & Pick<Call, 'isMixed'>,
+    { copies, idempotencyKey, ...options }: WriteOptions & Pick<Call, 'isMixed' | 'novelty'>,
   ): Promise<WriteResult> {
     if (idempotencyKey !== undefined && !/^[\x20-\x7e]+$/.test(idempotencyKey)) {
       throw new CoppiceError('invalid', 'An idempotency key is one or more printable ASCII characters. A UUID will do.')
     }
-    const reply = await this.#caller.json<{ copies: number; code?: string }>({
+    const reply = await this.#caller.json<Written>({
       method: 'POST',
       path: '/v1/write',
       query: { copies },
       headers: { 'Idempotency-Key': idempotencyKey ?? platform.randomId() },
       body: `{"ops":[${opsJson}]}`,
+      isWrite: true,
       ...options,
     })
-    return reply.code === 'copies_pending' ? { copies: reply.copies, pending: true } : { copies: reply.copies }
+    return resultOf(reply)
   }
 
   /** Moves the session to the node at `url`, once that has the session's past. If it fails, the client stays. */
@@ -217,6 +206,23 @@ export class Client {
     return this.#caller.json({ method: 'POST', path: '/v1/wait', query: { copies }, node: this.node, ...options })
   }
 
+  /** Makes queries under `prefix` quick on the current node. They give the same entries without it. */
+  async createIndex(name: string, { prefix, fields, wait, ...options }: IndexOptions): Promise<Index> {
+    const body = JSON.stringify({ prefix, fields })
+    return this.#caller.json({ ...INDEXES, method: 'PUT', path: indexPath(name), query: { wait }, body, ...options })
+  }
+
+  /** Resolves to whether the current node had such an index. */
+  async dropIndex(name: string, options: CallOptions = {}): Promise<boolean> {
+    const call = { ...INDEXES, method: 'DELETE', path: indexPath(name), ...options } as const
+    return (await this.#caller.json(call).catch(absent)) !== undefined
+  }
+
+  /** The indexes of the current node. */
+  async indexes(options: CallOptions = {}): Promise<Index[]> {
+    return (await this.#caller.json<{ indexes: Index[] }>({ ...INDEXES, method: 'GET', ...options })).indexes
+  }
+
   /** The status of the current node. */
   status(options: CallOptions = {}): Promise<NodeStatus> {
     return this.#caller.json({ method: 'GET', path: '/v1/status', local: true, ...options })
@@ -228,11 +234,14 @@ export class Client {
   }
 }
 
-function absent(error: unknown): undefined {
-  if (error instanceof CoppiceError && error.code === 'not_found') return undefined
-  throw error
+function resultOf({ copies, code }: Written): WriteResult {
+  return code === 'copies_pending' ? { copies, pending: true } : { copies }
 }
 
-function isPlain(options: object): boolean {
-  return Object.values(options).every((option) => option === undefined)
+function indexPath(name: string): string {
+  return `${INDEXES.path}/${encodeText(name)}`
+}
+
+function isConditional(op: Op<object>): boolean {
+  return (op.op === 'put' || op.op === 'delete') && op.ifVersion !== undefined
 }

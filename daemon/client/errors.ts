@@ -1,12 +1,12 @@
 import type { ErrorCode } from '#crdt/errors'
 
-/** A node's codes, and the two for when no node answered. */
-export type CoppiceErrorCode = ErrorCode | 'unreachable' | 'closed'
+/** A node's codes, two for when no node answered, and one for a node that is too old for a call. */
+export type CoppiceErrorCode = ErrorCode | 'unreachable' | 'closed' | 'outdated'
 
 /** Why a call failed. Unless `mayHaveApplied` is set, it changed nothing. */
 export class CoppiceError extends Error {
   override readonly name = 'CoppiceError'
-  /** Set on a write of which some attempt reached a node but had no answer. */
+  /** Set on a write of which some attempt reached a node but had no answer, or that was done in part. */
   mayHaveApplied = false
 
   constructor(

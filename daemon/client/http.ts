@@ -30,6 +30,13 @@ export function encodeText(text: string): string {
   }
 }
 
+/** A flag that is off is left out. */
+export function queryText(query: Readonly<Record<string, string | number | boolean | undefined>>): string {
+  return Object.entries(query)
+    .flatMap(([name, value]) => (value === undefined || value === false ? [] : `${name}=${encodeText(String(value))}`))
+    .join('&')
+}
+
 export function prefixOf({ pathname }: URL): string {
   return pathname.replace(/\/+$/, '')
 }
@@ -48,7 +55,10 @@ export function refusalOf(node: string, reply: Reply, body: string): CoppiceErro
   if (problem.code === 'not_found' && !reply.header('coppice-session') && prefixOf(new URL(node))) {
     return new CoppiceError('invalid', `The API is not under the path of ${node}. Check the address. ${problem.detail}`)
   }
-  return new CoppiceError(problem.code, problem.detail, problem)
+  const error = new CoppiceError(problem.code, problem.detail, problem)
+  // The delete of a prefix may be refused halfway.
+  error.mayHaveApplied = Number(error.problem.deleted) > 0
+  return error
 }
 
 function problemIn(body: string): { code: CoppiceErrorCode; detail: string } | undefined {
@@ -79,7 +89,7 @@ export async function readJson<T>(node: string, reply: Reply): Promise<T> {
 /** What a cloudlet says of how far its reply reaches. */
 export function bucketsOf(reply: Reply): { buckets?: string[]; window?: string[] } {
   const [buckets, window] = ['coppice-buckets', 'coppice-window'].map((name) =>
-    reply.header(name)?.split(',').map(decodeURIComponent),
+    reply.header(name)?.split(',').filter(Boolean).map(decodeURIComponent),
   )
   return { ...(buckets && { buckets }), ...(window && { window }) }
 }

@@ -2,4 +2,5 @@
 export { ExactNumber } from '../text/json.ts'
 export { type Client, connect } from './client.ts'
 export { CoppiceError, type CoppiceErrorCode } from './errors.ts'
+export type { Snapshot } from './snapshot.ts'
 export type * from './types.ts'

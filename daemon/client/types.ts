@@ -35,6 +35,10 @@ export type Entry<T = unknown> = {
   readonly value: T
   /** The concurrent values that lost. */
   readonly conflicts?: readonly JsonValue[]
+  /** With `versions`: a hash of what the read showed, for `ifVersion` and for conditions. */
+  readonly version?: string
+  /** With `versions`: when it was last written, in RFC 3339. */
+  readonly writtenAt?: string
   /** When a register expires, in RFC 3339. */
   readonly expiresAt?: string
   /**
@@ -61,8 +65,9 @@ export type Op<T = never> =
       readonly ttl?: Duration | undefined
       readonly expiresAt?: string
       readonly encoding?: 'base64'
+      readonly ifVersion?: string | null | undefined
     }
-  | { readonly op: 'delete'; readonly key: string }
+  | { readonly op: 'delete'; readonly key: string; readonly ifVersion?: string | null | undefined }
   | { readonly op: 'incr'; readonly key: string; readonly by?: number | bigint }
   | { readonly op: 'set.add' | 'set.remove'; readonly key: string; readonly member: string }
   | { readonly op: 'map.put'; readonly key: string; readonly field: string; readonly value: JsonValue | T }
@@ -112,6 +117,8 @@ export interface CallOptions {
 }
 
 export interface GetOptions extends CallOptions {
+  /** Gives the entry its `version` and `writtenAt`. */
+  readonly versions?: boolean | undefined
   /** Only this member of a set, or this field of a map. */
   readonly member?: string | undefined
   readonly field?: string | undefined
@@ -120,9 +127,31 @@ export interface GetOptions extends CallOptions {
   readonly limit?: number | undefined
 }
 
-export interface ListOptions extends CallOptions {
+export interface ReadOptions extends CallOptions {
+  readonly versions?: boolean | undefined
+  /** The read fails with `changed` unless all of these hold at its moment. */
+  readonly if?: readonly Condition[] | undefined
+}
+
+export type Condition =
+  | { readonly key: string; readonly version: string }
+  | { readonly key: string; readonly absent: true }
+  | { readonly key: string; readonly equals: JsonValue | PlainObject }
+  | { readonly key: string; readonly atLeast: number | bigint | ExactNumber }
+  | { readonly prefix: string; readonly version: string }
+
+export interface KeysOptions extends CallOptions {
+  /** Only the keys between these two, which are left out themselves. */
   readonly after?: string | undefined
+  readonly before?: string | undefined
+  /** From the last key to the first. */
+  readonly reverse?: boolean | undefined
+  /** The size of a page. */
   readonly limit?: number | undefined
+}
+
+export interface ListOptions extends KeysOptions {
+  readonly versions?: boolean | undefined
 }
 
 export interface Page<T = unknown> {
@@ -131,8 +160,77 @@ export interface Page<T = unknown> {
   readonly buckets?: readonly string[]
   /** The buckets that the node only sends. Of those, the page has just the values that it wrote and still keeps. */
   readonly window?: readonly string[]
-  /** What to pass as `after` for the next page, or `null` on the last. */
+  /** What to pass as `after` for the next page, or with `reverse` as `before`. `null` on the last. */
   readonly next: string | null
+  /** With `versions`, on a page that covers its whole prefix: the version of all that lies under it. */
+  readonly version?: string
+}
+
+/** For each JSON Pointer, the value that must be there, or tests of it. All must hold. */
+export type Where = {
+  readonly [pointer: string]:
+    | null
+    | boolean
+    | number
+    | bigint
+    | ExactNumber
+    | string
+    | readonly JsonValue[]
+    | Comparison
+}
+
+export interface Comparison {
+  readonly gt?: number | bigint | ExactNumber | string | undefined
+  readonly gte?: Comparison['gt']
+  readonly lt?: Comparison['gt']
+  readonly lte?: Comparison['gt']
+  readonly in?: ReadonlyArray<JsonValue | PlainObject> | undefined
+  readonly exists?: boolean | undefined
+}
+
+export interface QueryOptions extends CallOptions {
+  readonly where?: Where | undefined
+  /** A JSON Pointer. Without it, entries come in the order of their keys. */
+  readonly orderBy?: string | undefined
+  readonly reverse?: boolean | undefined
+  readonly limit?: number | undefined
+  /** The `next` of the page before. */
+  readonly cursor?: string | undefined
+  readonly versions?: boolean | undefined
+}
+
+export interface QueryPage<T = unknown> extends Omit<Page<T>, 'next' | 'version'> {
+  /** What to pass as `cursor` for the next page, or `null` on the last. */
+  readonly next: string | null
+  /** The name of the index that the node used. */
+  readonly index: string | null
+}
+
+export interface CountOptions extends CallOptions {
+  readonly where?: Where | undefined
+  readonly after?: string | undefined
+  readonly before?: string | undefined
+}
+
+export interface IndexOptions extends CallOptions {
+  readonly prefix: string
+  /** JSON Pointers. */
+  readonly fields: readonly string[]
+  /** Answer when the index is ready, or at the timeout. */
+  readonly wait?: boolean | undefined
+}
+
+export interface Index {
+  readonly name: string
+  readonly prefix: string
+  readonly fields: readonly string[]
+  /** Whether it is built, so that queries use it. */
+  readonly ready: boolean
+}
+
+export interface SnapshotOptions extends CallOptions {
+  /** How long the node keeps the snapshot, up to 5 minutes. Default: 30 s. */
+  readonly ttl?: Duration | undefined
 }
 
 export interface WriteOptions extends CallOptions {
@@ -182,14 +280,30 @@ export interface NodeStatus {
   readonly warnings: ReadonlyArray<{ readonly code: string; readonly detail: string }>
 }
 
-export interface PutOptions extends WriteOptions {
+export interface DeleteOptions extends WriteOptions {
+  /** Fail with `precondition_failed` unless the key has this version on the node that answers. `null`: is absent. */
+  readonly ifVersion?: string | null | undefined
+}
+
+export interface DeletePrefixOptions extends CallOptions {
+  readonly copies?: number | undefined
+}
+
+export interface DeletePrefixResult extends WriteResult {
+  /** How many keys the attempt that was answered has deleted. */
+  readonly deleted: number
+}
+
+export interface PutOptions extends DeleteOptions {
   /** The key disappears after this long. */
   readonly ttl?: Duration | undefined
 }
 
 export interface WatchOptions extends CallOptions {
-  /** The id of the last event that an earlier watch handled. */
+  /** The id of the last event that an earlier watch handled, or `'now'` to leave out the present state. */
   readonly from?: string | undefined
+  /** Only the entries that match. One that stops matching is `deleted`. */
+  readonly where?: Where | undefined
   /** For sets and maps, send only the members and fields that changed, where that tells the whole story. */
   readonly deltas?: boolean | undefined
 }

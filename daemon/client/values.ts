@@ -3,7 +3,7 @@ import { platform } from '#platform'
 import { parseJson, plainNumber, stringifyJson } from '../text/json.ts'
 import { DURATION_HINT, parseDuration } from '../text/units.ts'
 import { CoppiceError } from './errors.ts'
-import type { Duration, Entry, Op } from './types.ts'
+import type { Duration, Entry, Op, Where } from './types.ts'
 
 /** `{"entries": [{"conflicts": [{"field":` lies above a value, and a document may be deeper than any value. */
 export const REPLY_DEPTH = 1024
@@ -33,9 +33,33 @@ export function opJson(op: Op<object>): string {
     const bytes = op.value instanceof Uint8Array && { value: toBase64(op.value), encoding: 'base64' }
     return stringifyJson({ ...op, ...bytes, ttl: typeof op.ttl === 'number' ? `${Math.ceil(op.ttl)}ms` : op.ttl })
   } catch (error) {
-    const detail = error instanceof Refusal ? error.message : `This write has no JSON form: ${messageOf(error)}`
-    throw new CoppiceError('invalid', detail)
+    throw noJsonForm('write', error)
   }
+}
+
+/** Keeps a `bigint` or an `ExactNumber` exact. */
+export function requestJson(body: unknown): string {
+  try {
+    return stringifyJson(body)
+  } catch (error) {
+    throw noJsonForm('request', error)
+  }
+}
+
+function noJsonForm(what: string, error: unknown): CoppiceError {
+  const detail = error instanceof Refusal ? error.message : `This ${what} has no JSON form: ${messageOf(error)}`
+  return new CoppiceError('invalid', detail)
+}
+
+/** JSON would leave out a test for `undefined`, and everything would then match. */
+export function whereOf(where: Where | undefined): Where | undefined {
+  const [pointer] = Object.entries(where ?? {}).find(([, test]) => test === undefined) ?? []
+  if (pointer === undefined) return where
+  throw new CoppiceError('invalid', `"where" has undefined for ${quote(pointer)}. Give a value, or { exists: false }.`)
+}
+
+export function isPlain(options: object): boolean {
+  return Object.values(options).every((option) => option === undefined)
 }
 
 export function toMs(duration: Duration): number {

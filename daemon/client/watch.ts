@@ -2,10 +2,11 @@ import type { Caller } from './caller.ts'
 import { CoppiceError } from './errors.ts'
 import { TRANSIENT } from './failures.ts'
 import { notANode } from './http.ts'
+import { noveltyOf } from './novelty.ts'
 import { sleep } from './sleep.ts'
 import type { Reply } from './transport.ts'
 import type { WatchEvent, WatchOptions } from './types.ts'
-import { parseReply, toEntry } from './values.ts'
+import { parseReply, requestJson, toEntry, whereOf } from './values.ts'
 
 /** A node says something every 5 s. */
 const SILENCE_MS = 12_000
@@ -17,9 +18,10 @@ type Fields = Record<string, string | undefined>
 export async function* watch(
   caller: Caller,
   prefix: string,
-  { from, deltas, signal, timeout }: WatchOptions,
+  { from, where, deltas, signal, timeout }: WatchOptions,
 ): AsyncIterable<WatchEvent> {
-  let lastId = from
+  const filter = where && requestJson(whereOf(where))
+  let lastId = from === 'now' ? undefined : from
   let servedAt: number | undefined
   const isOver = (): boolean => signal?.aborted || caller.closed.aborted
   while (!isOver()) {
@@ -27,9 +29,10 @@ export async function* watch(
     let response: Reply | undefined
     try {
       const headers: Record<string, string> = lastId ? { 'Last-Event-ID': lastId } : {}
-      const query = { prefix, deltas: deltas ? 1 : undefined }
+      const newer = { where: filter, from: from === 'now' && !lastId ? from : undefined }
+      const query = { prefix, deltas, ...newer }
       response = await caller.run(
-        { method: 'GET', path: '/v1/watch', query, headers, signal, timeout },
+        { method: 'GET', path: '/v1/watch', query, headers, novelty: noveltyOf(newer), signal, timeout },
         async (reply, node) => {
           source = node
           if (reply.header('content-type')?.startsWith('text/event-stream')) return reply

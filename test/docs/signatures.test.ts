@@ -49,9 +49,7 @@ test("the library's page declares all that the package exports, with the real ty
     const of = kind === 'function' ? 'typeof ' : ''
     return `const same${name}: Same<${of}${name}, ${of}real.${name}> = true`
   })
-  // Node's own types take seconds to load, and only this one is needed.
-  const signal = 'declare global { interface AbortSignal { aborted: boolean } }'
-  const { problems, exported } = compile([COMPARISON, signal, declared, ...claims].join('\n'))
+  const { problems, exported } = compile([COMPARISON, declared, ...claims].join('\n'))
   expect(problems).toEqual([])
   expect(names.map(([, , name]) => name).sort()).toEqual(exported.sort())
 })
