@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import { nodeUrl } from '#daemon/client/http'
+import { nodeUrl } from '#daemon/client/url'
 import { withSession } from '../calling/in-session.ts'
 import { nameNode, sessionFile } from '../calling/target.ts'
 import { EXIT, warn } from '../terminal/exit.ts'

@@ -3,7 +3,6 @@ import { ATTACH, type Call, Caller } from './caller.ts'
 import { Combiner } from './combiner.ts'
 import { CoppiceError } from './errors.ts'
 import { absent } from './failures.ts'
-import { encodeText, nodeUrl } from './http.ts'
 import { Reader } from './reader.ts'
 import { type Snapshot, withSnapshot } from './snapshot.ts'
 import type {
@@ -30,6 +29,7 @@ import type {
   WriteOptions,
   WriteResult,
 } from './types.ts'
+import { encodeText, nodeUrl } from './url.ts'
 import { isPlain, opJson } from './values.ts'
 import { watch } from './watch.ts'
 

@@ -1,5 +1,5 @@
 import { CoppiceError, type CoppiceErrorCode } from './errors.ts'
-import { nodeUrl, parseUrl } from './http.ts'
+import { nodeUrl, parseUrl } from './url.ts'
 
 /** What another node, or the same one later, may do better. */
 export const TRANSIENT = new Set<CoppiceErrorCode>(['unreachable', 'draining', 'overloaded'])

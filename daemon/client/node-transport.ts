@@ -2,8 +2,8 @@ import http, { type IncomingMessage } from 'node:http'
 import { messageOf } from '#crdt/errors'
 import { errorCode } from '../system/failure.ts'
 import { CoppiceError } from './errors.ts'
-import { prefixOf } from './http.ts'
 import type { HttpRequest, Reply, Transport, Trust } from './transport.ts'
+import { prefixOf } from './url.ts'
 
 /** How to reach one node. */
 type Route = Pick<http.RequestOptions, 'protocol' | 'host' | 'port'> & {

@@ -1,6 +1,6 @@
 import { CoppiceError } from './errors.ts'
-import { prefixOf } from './http.ts'
 import type { Reply } from './transport.ts'
+import { prefixOf } from './url.ts'
 
 /** Something that a call uses, and that a node of release 0.1.0 lacks. */
 export interface Novelty {

@@ -2,8 +2,8 @@ import type { Call, Caller } from './caller.ts'
 import { Combiner } from './combiner.ts'
 import { CoppiceError } from './errors.ts'
 import { absent } from './failures.ts'
-import { bucketsOf, encodeText, readJson } from './http.ts'
 import { noveltyOf, outdated } from './novelty.ts'
+import { bucketsOf, readJson } from './replies.ts'
 import type {
   CallOptions,
   CountOptions,
@@ -16,6 +16,7 @@ import type {
   QueryPage,
   ReadOptions,
 } from './types.ts'
+import { encodeText } from './url.ts'
 import { isPlain, requestJson, toEntry, whereOf } from './values.ts'
 
 /** The snapshot to read from, and the node that keeps it. @internal */

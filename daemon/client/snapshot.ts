@@ -1,7 +1,8 @@
 import type { Caller } from './caller.ts'
-import { encodeText, readJson } from './http.ts'
 import { Reader } from './reader.ts'
+import { readJson } from './replies.ts'
 import type { SnapshotOptions } from './types.ts'
+import { encodeText } from './url.ts'
 import { toMs } from './values.ts'
 
 /** The calls that read, all from one moment at one node. */

@@ -4,8 +4,11 @@ import { findProgram } from './programs.ts'
 
 export const CHROMIUM = process.env.CHROMIUM ?? findProgram('chromium', 'chromium-browser', 'google-chrome')
 
-/** It resolves no name, so it can reach nothing but our own nodes. */
-export function launchBrowser(): Promise<Browser> {
+/** A name for loopback. A page from there is no secure context, as one from 127.0.0.1 would be. */
+export const INSECURE_HOST = 'insecure.test'
+
+/** It resolves no other name, so it can reach nothing but our own nodes, at 127.0.0.1 and at `host`. */
+export function launchBrowser(host = '127.0.0.1'): Promise<Browser> {
   const args = [
     '--disable-gpu',
     '--disable-quic',
@@ -13,9 +16,10 @@ export function launchBrowser(): Promise<Browser> {
     '--disable-component-update',
     '--disable-sync',
   ]
+  const rules = [`MAP ${INSECURE_HOST} 127.0.0.1`, 'MAP * ~NOTFOUND', 'EXCLUDE 127.0.0.1', `EXCLUDE ${host}`]
   return chromium.launch({
     executablePath: CHROMIUM,
-    args: [...args, '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1'],
+    args: [...args, `--host-resolver-rules=${rules.join(', ')}`],
   })
 }
 

@@ -1,0 +1,158 @@
+import { once } from 'node:events'
+import { readFileSync } from 'node:fs'
+import { createServer } from 'node:http'
+import type { AddressInfo } from 'node:net'
+import { join } from 'node:path'
+import type { Browser } from 'playwright-core'
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
+import type { Client, ConnectOptions, WatchEvent } from '#daemon/client/index'
+import { CHROMIUM, INSECURE_HOST, launchBrowser } from './browser.ts'
+import { clusterForTest } from './fixtures.ts'
+import { type Node, until } from './harness.ts'
+import { CountingProxy } from './proxy.ts'
+
+/** These two live in the page. */
+declare const client: Client
+declare const events: WatchEvent[]
+
+const BUNDLE = join(import.meta.dirname, '../../dist/browser/coppice.js')
+
+describe.skipIf(!CHROMIUM && !process.env.CI)('the library in a browser', () => {
+  const site = createServer(({ url }, outgoing) => {
+    const isBundle = url === '/coppice.js'
+    outgoing.setHeader('Content-Type', isBundle ? 'text/javascript' : 'text/html')
+    outgoing.end(isBundle ? readFileSync(BUNDLE) : '')
+  })
+  let origin: string
+  let browser: Browser
+  beforeAll(async () => {
+    await once(site.listen(0, '127.0.0.1'), 'listening')
+    origin = `http://${INSECURE_HOST}:${(site.address() as AddressInfo).port}`
+    browser = await launchBrowser()
+  })
+  afterAll(async () => {
+    await browser?.close()
+    site.close()
+  })
+
+  const allowing = () => clusterForTest(['--allow-origin', origin])
+
+  async function open(nodes: Array<Pick<Node, 'api'>>, options: Partial<ConnectOptions> = {}) {
+    const page = await browser.newPage()
+    const errors: string[] = []
+    page.on('pageerror', (error) => errors.push(error.message))
+    onTestFinished(async () => {
+      await page.close()
+      expect(errors).toEqual([])
+    })
+    await page.goto(origin)
+    const all = JSON.stringify({ nodes: nodes.map(({ api }) => api), ...options })
+    await page.evaluate(`import('/coppice.js').then(({ connect }) => { client = connect(${all}); events = [] })`)
+    return page
+  }
+
+  test('it writes, reads and queries from a page that is no secure context', async () => {
+    const page = await open([await allowing().add()])
+    const result = await page.evaluate(async () => {
+      const bytes = new Uint8Array(300_000).map((_, at) => at % 251)
+      await Promise.all([client.put('a/bytes', bytes), client.put('a/é 😀', { n: 2n ** 70n }), client.incr('a/n')])
+      await client.incr('a/n')
+      await client.docPatch('a/doc', [{ op: 'add', path: '/text', value: 'Hello' }])
+      const codeOf = ({ code }: { code: string }) => code
+      return {
+        isSecureContext,
+        hasBytes: (await client.get<Uint8Array>('a/bytes'))?.value.join() === bytes.join(),
+        found: (await client.query('a/', { where: { '/n': 2n ** 70n } })).entries,
+        counted: (await client.snapshot((snapshot) => snapshot.get('a/n')))?.value,
+        magic: [...(await client.docLoad('a/doc'))!.subarray(0, 4)],
+        refusals: [await client.incr('a/doc').catch(codeOf), await client.docLoad('..').catch(codeOf)],
+        deleted: (await client.deletePrefix('a/')).deleted,
+      }
+    })
+    expect(result).toEqual({
+      isSecureContext: false,
+      hasBytes: true,
+      found: [{ key: 'a/é 😀', type: 'register', value: { n: 2n ** 70n } }],
+      counted: 2,
+      magic: [0x85, 0x6f, 0x4a, 0x83],
+      refusals: ['wrong_type', 'invalid'],
+      deleted: 4,
+    })
+  })
+
+  test('a node without --allow-origin takes no write, and the error names the flag', async () => {
+    const node = await clusterForTest().add()
+    const page = await open([node], { retryFor: 0 })
+    expect(await page.evaluate(() => client.put('a/k', 1).catch(({ code, message }) => [code, message]))).toEqual([
+      'unreachable',
+      expect.stringContaining(`--allow-origin ${origin}`),
+    ])
+    expect(await node.entries()).toEqual([])
+  })
+
+  test('a write whose reply is lost applies once', async () => {
+    const node = await allowing().add()
+    const proxy = await CountingProxy.to(node.api)
+    onTestFinished(() => proxy.close())
+    const page = await open([{ api: proxy.address }])
+    // After this the browser has its preflight, so the next reply is that of the write.
+    await page.evaluate(() => client.incr('a/n'))
+    proxy.loseNextReply = true
+    await page.evaluate(() => client.incr('a/n'))
+    expect([proxy.loseNextReply, await node.get('a/n')]).toEqual([false, 2])
+  })
+
+  test('the session fails over, but not to older data', async () => {
+    const [first, second] = await allowing().grow(2)
+    await second!.stop()
+    const page = await open([first!], { timeout: 100, retryFor: 0 })
+    await page.evaluate(() => client.put('a/k', 'new', { timeout: '1m' }))
+    const session = await page.evaluate(() => client.session)
+    await first!.stop()
+    await second!.start()
+    const next = await open([first!, second!], { session, timeout: 100, retryFor: 0 })
+    expect(await next.evaluate(() => client.get('a/k').catch(({ code }) => code))).toBe('session_behind')
+    await first!.start('--join', await second!.invite())
+    expect(await next.evaluate(async () => [(await client.get('a/k', { timeout: '1m' }))?.value, client.node])).toEqual(
+      ['new', second!.api],
+    )
+  })
+
+  test.each(['SIGKILL', 'SIGSTOP'] as const)(
+    'a watch with a token resumes on another node after %s',
+    async (signal) => {
+      const cluster = allowing()
+      const [first, second] = await cluster.grow(2)
+      const grant = { name: 'screen', read: ['a/'] }
+      const { token } = (await first!.http('POST', '/v1/tokens', grant)).json
+      await second!.http('POST', '/v1/tokens', { ...grant, token })
+      await cluster.client([first!]).put('a/before', { on: true }, { copies: 2, timeout: '1m' })
+      const page = await open([first!, second!], { token })
+      await page.evaluate(() => {
+        void (async () => {
+          for await (const event of client.watch('a/', { where: { '/on': true } })) events.push(event)
+        })()
+      })
+      await page.waitForFunction(() => events.some(({ type }) => type === 'ready'))
+
+      first!.signal(signal)
+      await second!.write(...[false, true].map((on) => ({ op: 'put', key: `a/${on}`, value: { on } })))
+      const seen = () => page.evaluate(() => events.flatMap((each) => ('entries' in each ? each.entries : [])))
+      await until('the change arrives', async () => (await seen()).some(({ key }) => key === 'a/true'))
+      expect(new Set((await seen()).map(({ key }) => key))).toEqual(new Set(['a/before', 'a/true']))
+      expect(await page.evaluate(() => events.filter(({ type }) => type === 'reset'))).toHaveLength(1)
+      expect(await page.evaluate(() => client.put('a/k', 1).catch(({ code }) => code))).toBe('forbidden')
+    },
+  )
+
+  test('leaving a watch frees its connection, and closing the client ends what is open', async () => {
+    const page = await open([await allowing().add()], { retryFor: 0 })
+    const code = await page.evaluate(async () => {
+      // More than the six connections that a browser opens to one node.
+      for (let count = 0; count < 8; count++) for await (const _ of client.watch('a/')) break
+      for await (const { type } of client.watch('a/')) if (type === 'ready') client.close()
+      return client.get('a/k').catch((error) => error.code)
+    })
+    expect(code).toBe('closed')
+  })
+})
