@@ -13,11 +13,11 @@ import { type Database, openDatabase, type Statement } from '../system/compat.ts
 import { notePassing } from '../system/memory.ts'
 import { damaged, isCorruption, isFull } from './disk.ts'
 
-/** In a row's encoding, the origin of its first sibling follows the heads of three arrays and of one text. */
-const FIRST_ORIGIN = `CAST(substr(data, 5, ${ORIGIN_LENGTH}) AS TEXT)`
+/** In a row's encoding, the origin of a lone sibling follows the heads of three arrays and of one text. */
+const LONE_ORIGIN = `iif(substr(data, 2, 1) = x'91', CAST(substr(data, 5, ${ORIGIN_LENGTH}) AS TEXT), '')`
 const IS_RECEIPT = "id > 'r' AND id < 's'"
 /** So that a device's diff need not read the receipts of the whole fleet. */
-export const RECEIPT_INDEX = `CREATE INDEX IF NOT EXISTS cells_receipts ON cells (${FIRST_ORIGIN}) WHERE ${IS_RECEIPT};`
+export const RECEIPT_INDEX = `CREATE INDEX IF NOT EXISTS cells_receipts ON cells (${LONE_ORIGIN}) WHERE ${IS_RECEIPT};`
 
 /**
  * A table with row ids, and an index on `id`. Without row ids, values would sit in the index's inner pages,
@@ -51,6 +51,13 @@ const SETTINGS = `
 
 /** A page of a scan grows from the first size to the second, and leaves large rows to be fetched one by one. */
 const PAGE = { first: 16, most: 512, inlineBytes: 8192 }
+
+/** No UTF-8 text has the byte FF, so it bounds the prefix. Of two bounds at one end, SQLite would use just one. */
+const ROWS = `SELECT id, crc, iif(length(data) > ${PAGE.inlineBytes}, NULL, data) FROM cells`
+const SCAN = {
+  forth: `${ROWS} WHERE id >= max(?1, ?2) AND id != ?2 AND id < ?1 || x'ff' ORDER BY id LIMIT ?3`,
+  back: `${ROWS} WHERE id >= ?1 AND id < min(?1 || x'ff', iif(?2 = '', ?1 || x'ff', ?2)) ORDER BY id DESC LIMIT ?3`,
+}
 
 /** Beyond this many, reading all receipts costs little more than looking each up. */
 const FEW_RECEIPTS = 50_000
@@ -121,12 +128,16 @@ export class CellTable implements DiffSource {
     }
   }
 
-  *scan(prefix: string, after = ''): Iterable<readonly [CellId, Row]> {
-    // No UTF-8 text has the byte FF, so it bounds the prefix. Of two lower bounds, SQLite would use just one.
-    const sql = `
-      SELECT id, crc, iif(length(data) > ${PAGE.inlineBytes}, NULL, data) FROM cells
-      WHERE id >= max(?1, ?2) AND id != ?2 AND id < ?1 || x'ff' ORDER BY id LIMIT ?3`
-    let last = after
+  scan(prefix: string, after = ''): Iterable<readonly [CellId, Row]> {
+    return this.#scan(SCAN.forth, prefix, after)
+  }
+
+  scanBack(prefix: string, before?: CellId): Iterable<readonly [CellId, Row]> {
+    return before === '' ? [] : this.#scan(SCAN.back, prefix, before ?? '')
+  }
+
+  *#scan(sql: string, prefix: string, from: CellId): Iterable<readonly [CellId, Row]> {
+    let last = from
     for (let size = PAGE.first; ; size = Math.min(PAGE.most, size * 4)) {
       let page: Array<[CellId, number, Uint8Array | null]>
       try {
@@ -147,10 +158,10 @@ export class CellTable implements DiffSource {
   *receiptsBy(origins: readonly Origin[]): Iterable<readonly [CellId, Row]> {
     const sql = `
       SELECT id FROM cells
-      WHERE ${FIRST_ORIGIN} IN (SELECT value FROM json_each(?)) AND ${IS_RECEIPT} LIMIT ${FEW_RECEIPTS}`
+      WHERE ${LONE_ORIGIN} IN (SELECT value FROM json_each(?)) AND ${IS_RECEIPT} LIMIT ${FEW_RECEIPTS}`
     let ids: CellId[] | undefined
     try {
-      ids = this.query<[CellId]>(sql, JSON.stringify(origins)).flat()
+      ids = this.query<[CellId]>(sql, JSON.stringify(['', ...origins])).flat()
     } catch (error) {
       if (!isCorruption(error)) throw error
     }
@@ -203,6 +214,7 @@ export class CellTable implements DiffSource {
     const result = work({
       get: (id) => (id === head?.[0] ? head[1] : this.get(id)),
       scan: (prefix, after) => this.scan(prefix, after),
+      scanBack: (prefix, before) => this.scanBack(prefix, before),
       set(id, value) {
         if (head && isHead(id) && id !== head[0]) put(...head)
         if (isHead(id)) head = [id, value]
