@@ -5,6 +5,7 @@ import { addDataCommands } from './commands/data.ts'
 import { addDocumentCommands } from './commands/documents.ts'
 import { addNodeCommands } from './commands/node.ts'
 import { addSessionCommands } from './commands/sessions.ts'
+import { addSnapshotCommands } from './commands/snapshots.ts'
 import { addStartCommand } from './commands/start.ts'
 import { addStreamCommands } from './commands/streams.ts'
 import { EXIT, report } from './terminal/exit.ts'
@@ -24,13 +25,14 @@ Examples:
   coppice put shop/hours "9 to 5"
 
 Exit codes: 0 done, 1 not found, 2 bad usage or input, 3 unreachable or timed out,
-4 other failure, 5 written but not yet on as many nodes as asked.`,
+4 other failure, 5 written but not yet on as many nodes as asked, 6 a condition did not hold.`,
   )
 
 addStartCommand(program.commandsGroup('Run a node:'))
 addDataCommands(program.commandsGroup('Read and write:'))
 addDocumentCommands(program)
 addStreamCommands(program)
+addSnapshotCommands(program)
 addSessionCommands(program.commandsGroup('Sessions:'))
 addNodeCommands(program.commandsGroup('Look after a node:'))
 

@@ -14,6 +14,7 @@ export interface Target {
   readonly client: Client
   /** For the routes that only the CLI uses. */
   readonly caller: Caller
+  readonly sendsToken: boolean
 }
 
 export interface NamedTarget extends Target {
@@ -41,7 +42,7 @@ export async function withNode<T>(flags: CommonFlags, work: (target: Target) => 
   // The node may have been killed, and another have taken its port.
   if (id) caller.expectedIds.set(caller.current, id)
   try {
-    return await work({ client: new Client(caller), caller })
+    return await work({ client: new Client(caller), caller, sendsToken: Boolean(given) })
   } catch (error) {
     const directory = namedDirectory(flags)
     const isDead = error instanceof CoppiceError && error.message.startsWith('No node is running')

@@ -1,25 +1,33 @@
 import { isUtf8 } from 'node:buffer'
 import { type Command, InvalidArgumentError, Option } from 'commander'
-import { quote } from '#crdt/errors'
 import { MAX_VALUE_BYTES } from '#crdt/value'
 import type { JsonValue, Value } from '#daemon/client/types'
 import { Failure } from '#daemon/system/failure'
 import { parseJson } from '#daemon/text/json'
 import { withSession } from '../calling/in-session.ts'
-import { completed } from '../calling/pages.ts'
-import { type WriteFlags, write, writeCommand } from '../calling/writing.ts'
-import { EXIT, warn } from '../terminal/exit.ts'
-import { type CommonFlags, clientCommand, duration, wholeNumber } from '../terminal/flags.ts'
+import { notePending, type WriteFlags, write, writeCommand } from '../calling/writing.ts'
+import { duration } from '../terminal/flags.ts'
 import { decode, encodingOption, readInput, readText, type TextFlags } from '../terminal/input.ts'
-import { brief, plainEntry, print, printBare, printJson } from '../terminal/output.ts'
+import { print, printJson } from '../terminal/output.ts'
+import { addReadCommands } from './reads.ts'
 
 /** Its spaces and escapes are not sent, so it may be larger than a value. */
 const MAX_JSON_FILE_BYTES = 8 * MAX_VALUE_BYTES
 
 interface ValueFlags extends WriteFlags, TextFlags {
   readonly file?: string
-  readonly ttl?: number
   readonly as?: 'text' | 'json' | 'bytes'
+}
+
+interface PutFlags extends ValueFlags {
+  readonly ttl?: number
+  readonly ifVersion?: string
+  readonly ifAbsent?: true
+}
+
+interface DeleteFlags extends WriteFlags {
+  readonly prefix?: string
+  readonly ifVersion?: string
 }
 
 export function addDataCommands(program: Command): void {
@@ -34,23 +42,24 @@ export function addDataCommands(program: Command): void {
         'bytes',
       ]),
     )
-    .action(async (key: string, text: string | undefined, flags: ValueFlags) => {
-      await write(flags, [{ op: 'put', key, value: await readValue(text, flags), ttl: flags.ttl }])
+    .option('--if-version <version>', 'only if the key has this version on this node')
+    .addOption(new Option('--if-absent', 'only if this node has no such key').conflicts('ifVersion'))
+    .action(async (key: string, text: string | undefined, flags: PutFlags) => {
+      const ifVersion = flags.ifAbsent ? null : flags.ifVersion
+      await write(flags, [{ op: 'put', key, value: await readValue(text, flags), ttl: flags.ttl, ifVersion }])
     })
 
-  clientCommand(program, 'get <key...>', 'print values, from one causal cut').action(get)
+  addReadCommands(program)
 
-  writeCommand(program, 'del <key...>', 'delete keys of any type').action((keys: string[], flags: WriteFlags) =>
-    write(
-      flags,
-      keys.map((key) => ({ op: 'delete', key })),
-    ),
-  )
-
-  clientCommand(program, 'list [prefix]', 'print keys and values in order, separated by a tab')
-    .option('--after <key>', 'start after this key')
-    .option('--limit <count>', 'print at most this many', wholeNumber(1, Number.MAX_SAFE_INTEGER))
-    .action(list)
+  writeCommand(program, 'del [key...]', 'delete keys of any type')
+    .addOption(
+      new Option('--prefix <prefix>', 'delete every key under this prefix, in batches').conflicts([
+        'ifVersion',
+        'idempotencyKey',
+      ]),
+    )
+    .option('--if-version <version>', 'only if the key has this version on this node')
+    .action(remove)
 
   writeCommand(program, 'incr', "add to a counter, and print this node's total")
     .argument('<key>')
@@ -96,28 +105,22 @@ doc.patch (patch), doc.splice (path, index, delete, insert), doc.apply (changes)
     )
 }
 
-async function get(keys: string[], flags: CommonFlags): Promise<void> {
-  const entries = await withSession(flags, ({ client }) => client.read(keys))
-  for (const [index, entry] of entries.entries()) {
-    if (entry) {
-      await (flags.json ? printJson(plainEntry(entry)) : printBare(entry))
-      continue
-    }
-    // An empty line keeps the others in their places.
-    if (keys.length > 1) await print(flags.json ? 'null' : '')
-    warn(`There is no key ${quote(keys[index] ?? '')}. "coppice list" shows the keys.`)
-    process.exitCode = EXIT.notFound
+function remove(keys: string[], flags: DeleteFlags): Promise<void> {
+  const { prefix, ifVersion, copies } = flags
+  if ((prefix === undefined) === (keys.length === 0)) throw new Failure('usage', 'Give either keys or --prefix.')
+  if (ifVersion !== undefined && keys.length > 1) throw new Failure('usage', '--if-version is for a single key.')
+  if (prefix === undefined) {
+    return write(
+      flags,
+      keys.map((key) => ({ op: 'delete', key, ifVersion })),
+    )
   }
-}
-
-function list(prefix: string | undefined, flags: CommonFlags & { after?: string; limit?: number }): Promise<void> {
   return withSession(flags, async ({ client }) => {
-    let left = flags.limit ?? Number.POSITIVE_INFINITY
-    for await (const listed of client.scan(prefix, { after: flags.after, limit: Math.min(left, 1000) })) {
-      const entry = await completed(listed, (after) => client.get(listed.key, { after }))
-      await (flags.json ? printJson(plainEntry(entry)) : print(`${entry.key}\t${brief(entry)}`))
-      if (--left === 0) break
-    }
+    const result = await client.deletePrefix(prefix, { copies })
+    notePending(result, flags)
+    await (flags.json
+      ? printJson(result)
+      : print(`Deleted ${result.deleted} ${result.deleted === 1 ? 'key' : 'keys'}.`))
   })
 }
 

@@ -10,7 +10,9 @@ import { describeStatus } from '../terminal/status-text.ts'
 import { drawTree } from '../terminal/tree-text.ts'
 import { addCloudletCommands } from './cloudlets.ts'
 import { addDeviceCommands } from './devices.ts'
+import { addIndexCommands } from './indexes.ts'
 import { addRecoveryCommands } from './recovery.ts'
+import { addTokenCommands } from './tokens.ts'
 
 export function addNodeCommands(program: Command): void {
   clientCommand(program, 'invite', 'print the line that lets another device join; keep it secret').action(invite)
@@ -53,6 +55,8 @@ export function addNodeCommands(program: Command): void {
     })
   })
 
+  addIndexCommands(program)
+  addTokenCommands(program)
   addDeviceCommands(program)
   addCloudletCommands(program)
   addRecoveryCommands(program)

@@ -1,6 +1,8 @@
 import { type Command, Option } from 'commander'
 import { quote } from '#crdt/errors'
+import type { Where } from '#daemon/client/types'
 import { withSession } from '../calling/in-session.ts'
+import { readCommand, whereOption } from '../calling/reading.ts'
 import { writeCommand } from '../calling/writing.ts'
 import { warn } from '../terminal/exit.ts'
 import { type CommonFlags, clientCommand } from '../terminal/flags.ts'
@@ -9,9 +11,16 @@ import { brief, plainEntry, print, printJson } from '../terminal/output.ts'
 import { exportEntries } from './export.ts'
 import type { ImportFlags } from './import.ts'
 
+interface WatchFlags extends CommonFlags {
+  readonly from?: string
+  readonly deltas?: boolean
+  readonly where?: { readonly parsed: Where }
+}
+
 export function addStreamCommands(program: Command): void {
   clientCommand(program, 'watch [prefix]', 'print the present state, then each change, until Ctrl-C')
-    .option('--from <id>', 'resume after this event; --json shows the ids')
+    .option('--from <id>', 'resume after this event, whose id --json shows; "now" leaves out the present state')
+    .addOption(whereOption())
     .option('--deltas', 'print only the members and fields that changed')
     .action(watch)
 
@@ -28,18 +37,19 @@ export function addStreamCommands(program: Command): void {
     .option('--keep-case', 'for CSV, keep the case of column names; by default they are put in lower case')
     .action(async (file: string, flags: ImportFlags) => (await import('./import.ts')).runImport(file, flags))
 
-  clientCommand(
+  readCommand(
     program,
     'export [prefix]',
-    'print entries as JSON Lines, which import reads back with their types',
+    'print entries from one moment as JSON Lines, which import reads back with their types',
   ).action(exportEntries)
 }
 
-function watch(prefix: string | undefined, flags: CommonFlags & { from?: string; deltas?: boolean }): Promise<void> {
+function watch(prefix: string | undefined, flags: WatchFlags): Promise<void> {
   const stop = new AbortController()
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => stop.abort())
   return withSession(flags, async ({ client }) => {
-    for await (const event of client.watch(prefix, { from: flags.from, deltas: flags.deltas, signal: stop.signal })) {
+    const { from, deltas, where } = flags
+    for await (const event of client.watch(prefix, { from, deltas, where: where?.parsed, signal: stop.signal })) {
       for (const { key, next } of event.type === 'change' ? event.entries : []) {
         if (next !== undefined) warn(`${quote(key)} is too large to show whole. --deltas shows each of its changes.`)
       }

@@ -3,7 +3,7 @@ import { escapeControls, messageOf, Refusal } from '#crdt/errors'
 import { CoppiceError, type CoppiceErrorCode } from '#daemon/client/errors'
 import { Failure } from '#daemon/system/failure'
 
-export const EXIT = { done: 0, notFound: 1, usage: 2, unreachable: 3, other: 4, pending: 5 } as const
+export const EXIT = { done: 0, notFound: 1, usage: 2, unreachable: 3, other: 4, pending: 5, changed: 6 } as const
 
 const EXIT_FOR: Partial<Record<CoppiceErrorCode, number>> = {
   not_found: EXIT.notFound,
@@ -14,6 +14,8 @@ const EXIT_FOR: Partial<Record<CoppiceErrorCode, number>> = {
   unreachable: EXIT.unreachable,
   session_behind: EXIT.unreachable,
   draining: EXIT.unreachable,
+  changed: EXIT.changed,
+  precondition_failed: EXIT.changed,
 }
 
 export function warn(message: string): void {

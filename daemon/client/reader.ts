@@ -164,6 +164,11 @@ export class Reader {
   }
 
   #pinned(call: Call): Call {
-    return this.#pin ? { ...call, ...this.#pin, novelty: { name: 'snapshots', mayBeIgnored: true } } : call
+    return pinned(call, this.#pin)
   }
+}
+
+/** @internal */
+export function pinned(call: Call, pin: Pin | undefined): Call {
+  return pin ? { ...call, ...pin, novelty: { name: 'snapshots', mayBeIgnored: true } } : call
 }

@@ -16,7 +16,12 @@ export type BackupKind = (typeof KINDS)[number]
 const FIRST_LINE: Record<BackupKind, string> = { full: 'coppice backup\n', increment: 'coppice increment\n' }
 
 /** What the record holds beside the manifest's members. */
-const extras = z.object({ rejoins: z.optional(z.string()), takenAtMs: z.optional(z.int()) })
+const extras = z.object({
+  rejoins: z.optional(z.string()),
+  takenAtMs: z.optional(z.int()),
+  indexes: z.optional(z.array(z.object({ name: z.string(), prefix: z.string(), fields: z.array(z.string()) }))),
+})
+type Extras = z.infer<typeof extras>
 
 export interface BackupFile {
   readonly path: string
@@ -24,6 +29,8 @@ export interface BackupFile {
   readonly manifest: Manifest
   /** By the node's clock. Absent in format 1. */
   readonly takenAtMs: number | undefined
+  /** Only their definitions. A restored node builds them again. */
+  readonly indexes: NonNullable<Extras['indexes']>
   /** Where its diff starts in the file. */
   readonly offset: number
   /** The vector that it builds on, and the state that it leads to. */
@@ -32,7 +39,7 @@ export interface BackupFile {
 }
 
 /** All that comes before the diff. */
-export function backupHeader(kind: BackupKind, manifest: Manifest, notes: z.infer<typeof extras>): Buffer {
+export function backupHeader(kind: BackupKind, manifest: Manifest, notes: Extras): Buffer {
   return Buffer.concat([
     Buffer.from(FIRST_LINE[kind]),
     toRecord(Buffer.from(JSON.stringify({ ...manifest, ...notes }))),
@@ -57,7 +64,7 @@ export function readBackupFile(path: string): BackupFile {
     const offset = position
     const manifest = parseManifest(text, path)
     const { data } = extras.safeParse(JSON.parse(text))
-    expect(data, 'its rejoins and its time')
+    expect(data, 'its rejoins, its time and its indexes')
     const head = decode(block, next(), new Nicknames())
     expect(head.kind === 'head', 'the head of a diff')
     const { base, scope: buckets, sendOnly, isIncrement = false } = head.want
@@ -67,7 +74,7 @@ export function readBackupFile(path: string): BackupFile {
     if (kindAt(path, position)) throw new Malformed(`another backup is joined to it at byte ${position}`)
     const cluster = hashOf(manifest.clusterKey)
     const point = { cluster, node: manifest.id, buckets, sendOnly, rejoins: data.rejoins, vector: head.vector }
-    return { path, kind, manifest, takenAtMs: data.takenAtMs, offset, base, point }
+    return { path, kind, manifest, takenAtMs: data.takenAtMs, indexes: data.indexes ?? [], offset, base, point }
   } finally {
     records.return?.()
   }

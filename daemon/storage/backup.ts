@@ -36,8 +36,12 @@ export async function makeBackup(
     spool.discard()
     throw error
   }
+  const indexes = cells
+    .checkpoint()
+    .indexes?.flatMap(({ name, prefix, fields, isDropped }) => (isDropped ? [] : { name, prefix, fields: [...fields] }))
+  const notes = { rejoins: before.rejoins, takenAtMs: Date.now(), indexes }
   async function* chunks(): AsyncIterable<Uint8Array> {
-    yield backupHeader(since ? 'increment' : 'full', manifest, { rejoins: before.rejoins, takenAtMs: Date.now() })
+    yield backupHeader(since ? 'increment' : 'full', manifest, notes)
     yield* spool.chunks(0)
   }
   return Readable.from(chunks(), { highWaterMark: 1 }).once('close', () => spool.discard())

@@ -29,6 +29,8 @@ export async function restoreChain(chain: Chain, path: string): Promise<void> {
           .mergeFile(file.path, file.offset, Date.now() - ageOf(file, last))
           .catch((error) => Promise.reject(damagedBackup(error, file.path, 'restored')))
       }
+      const indexes = last.indexes.map((index, at) => ({ ...index, number: at + 1, builtTo: '' }))
+      if (indexes.length > 0) await cells.flush(new UnsavedRows(), { ...cells.checkpoint(), indexes }, Date.now())
       // Last, since it is what makes the directory a node's.
       directory.saveManifest({ ...newManifest(clusterKey, seeds), buckets, sendOnly })
       directory.adoptOwner()
