@@ -24,7 +24,11 @@ export type Value = JsonValue | Uint8Array
  * An object of any declared type, which TypeScript does not take for a `JsonValue` if it is an interface. It is no
  * `Map`, `Set`, promise or bytes. What lies inside it is checked when it is written.
  */
-export type PlainObject = object & { readonly [Symbol.toStringTag]?: never }
+export interface PlainObject {
+  // biome-ignore lint/suspicious/noExplicitAny: an interface fits an index signature of no other type
+  readonly [name: string]: any
+  readonly [Symbol.toStringTag]?: never
+}
 
 /** Milliseconds, or text such as `'10m'`. */
 export type Duration = number | string
