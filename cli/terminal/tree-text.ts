@@ -11,7 +11,8 @@ export function drawTree(nodes: readonly Report[]): string {
     const roles = [
       node.buckets && `${node.gateway ? 'gateway' : 'cloudlet'} of ${buckets.join(', ')}`,
       node.isRoot && 'root',
-      node.isBroker && `broker of ${node.region}`,
+      // Each group of cloudlets has a broker too, but that one serves no region.
+      node.isBroker && !node.buckets && `broker of ${node.region}`,
     ]
     const facts = [...roles, node.lag > 0 && `lag ${node.lag}`, note, ...node.warnings].filter(Boolean)
     const isNamesake = nodes.some((other) => other !== node && other.name === node.name)
