@@ -10,7 +10,7 @@ import { queryOf } from './url.ts'
 /** Room for a vector of some 700,000 origins. */
 const MAX_BYTES = 16 * 2 ** 20
 /** Strict, since a misspelt member would bring a full backup. */
-const bodySchema = z.strictObject({ since: z.optional(z.string()) })
+export const backupBody = z.strictObject({ since: z.optional(z.string()) })
 
 /** Where the increment that a request asks for starts. A request for a full backup needs no body. */
 export async function readSince(request: Exchange): Promise<BackupPoint | undefined> {
@@ -19,7 +19,7 @@ export async function readSince(request: Exchange): Promise<BackupPoint | undefi
   }
   const bytes = await readBody(request, MAX_BYTES, 'request')
   if (bytes.length === 0) return undefined
-  const { data } = bodySchema.safeParse(parseEnvelope(asJson(request.incoming, bytes)).parsed)
+  const { data } = backupBody.safeParse(parseEnvelope(asJson(request.incoming, bytes)).parsed)
   if (!data) {
     throw new Refusal(
       'invalid',

@@ -10,12 +10,14 @@ const names = z.object({ buckets: z.array(z.string()).check(z.minLength(1)) })
 export const cloudletRoutes: Route[] = [
   ...(['add', 'remove'] as const).map((verb) =>
     route({
+      id: `${verb}Buckets`,
       method: 'POST',
       path: `/v1/buckets/${verb}`,
       summary:
         verb === 'add'
           ? "Add to a cloudlet's buckets, from a full node"
           : 'Drop buckets, once the full nodes have all of their writes',
+      reply: 'Buckets',
       query: z.object(sessionQuery),
       body: names,
       async handle({ query, body }, { replica }) {
@@ -39,9 +41,11 @@ export const cloudletRoutes: Route[] = [
     }),
   ),
   route({
+    id: 'rejoin',
     method: 'POST',
     path: '/v1/rejoin',
     summary: "Give up the lost operations that block a cloudlet's uplink, and write its undelivered changes again",
+    reply: 'Rejoined',
     query: z.object(sessionQuery),
     handle: async ({ query }, { replica }) => json(await replica.rejoin(query.timeout ?? DEFAULT_TIMEOUT_MS)),
   }),

@@ -13,17 +13,20 @@ export function dashboardPage(headers: Record<string, string>): Reply {
 
 export const dashboardRoutes: Route[] = [
   route({
+    id: 'getDashboard',
     method: 'GET',
     path: '/',
     summary: 'The dashboard',
-    replyType: 'text/html',
+    replyTypes: ['text/html'],
     handle: ({ headers }) => dashboardPage(headers),
   }),
   route({
+    id: 'getDashboardFile',
     method: 'GET',
     path: '/dashboard/{key}',
     summary: "The dashboard's scripts and style, which hold no data",
-    replyType: 'text/*',
+    replyTypes: ['text/javascript', 'text/css'],
+    refusals: ['not_found'],
     open: true,
     // A browser names the page's origin when it loads a module, and behind a proxy that need not be the Host.
     anyOrigin: true,
@@ -34,10 +37,11 @@ export const dashboardRoutes: Route[] = [
     },
   }),
   route({
+    id: 'getLibrary',
     method: 'GET',
     path: '/coppice.js',
     summary: 'The client library, as one module for pages',
-    replyType: 'text/javascript',
+    replyTypes: ['text/javascript'],
     open: true,
     anyOrigin: true,
     handle({ headers }) {

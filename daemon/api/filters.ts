@@ -8,6 +8,7 @@ import { isPointer, pathOf } from '#crdt/query/json-text'
 import { KIND, rankOf } from '#crdt/query/rank'
 import type { Condition } from '../replica/face.ts'
 import { ExactNumber, stringifyJson } from '../text/json.ts'
+import { shownAs } from './annotations.ts'
 import { toValue } from './schemas.ts'
 
 const MOST = { pointers: 32, values: 1000, length: 65_536, pointerLength: 1024, conditions: 10_000 }
@@ -20,20 +21,19 @@ export const pointer = z
   .check(z.refine((text) => isPointer(text) && text.length <= MOST.pointerLength, `must be ${POINTER}`))
 
 /** `toFilter` checks it, since zod would lose the place of a fault among the alternatives. */
-export const where = z.unknown().check(z.meta({ type: 'object', additionalProperties: true }))
+export const where = shownAs('Where', z.unknown())
 
-export const conditions = z
-  .array(
-    z.strictObject({
-      key: z.optional(z.string()),
-      prefix: z.optional(z.string()),
-      version: z.optional(z.string()),
-      absent: z.optional(z.literal(true)),
-      equals: z.optional(z.unknown()),
-      atLeast: z.optional(z.unknown().check(z.meta({ type: 'number' }))),
-    }),
-  )
-  .check(z.maxLength(MOST.conditions))
+const condition = z.strictObject({
+  key: z.optional(z.string()),
+  prefix: z.optional(z.string()),
+  version: z.optional(z.string()),
+  absent: z.optional(z.literal(true)),
+  equals: z.optional(z.unknown()),
+  atLeast: z.optional(z.unknown()),
+})
+
+/** `toCondition` checks which members go together. */
+export const conditions = z.array(shownAs('Condition', condition)).check(z.maxLength(MOST.conditions))
 
 export function toFilter(given: unknown = {}): Filter {
   if (!isObject(given)) throw fault('where', 'must be an object, such as {"/status": "open"}')

@@ -4,7 +4,6 @@ import { quote, Refusal } from '#crdt/errors'
 import { checkPrefix } from '#crdt/key'
 import type { IndexStatus } from '../replica/face.ts'
 import { pointer } from './filters.ts'
-import * as replies from './replies.ts'
 import { json, type Route, route } from './route.ts'
 import { checkName, flag } from './schemas.ts'
 import { DEFAULT_TIMEOUT_MS, sessionQuery } from './session-call.ts'
@@ -14,17 +13,20 @@ const LOOK_MS = 20
 
 export const indexRoutes: Route[] = [
   route({
+    id: 'listIndexes',
     method: 'GET',
     path: '/v1/indexes',
     summary: "This node's indexes",
-    reply: replies.indexes,
+    reply: 'Indexes',
     handle: (_request, { replica }) => json({ indexes: replica.indexes.list() }),
   }),
   route({
+    id: 'putIndex',
     method: 'PUT',
     path: '/v1/indexes/{name}',
     summary: 'Have this node keep an index, which it builds in the background. With ?wait, answer once it is ready',
-    reply: replies.index,
+    reply: 'Index',
+    refusals: ['not_found', 'disk_full'],
     query: z.object({ wait: flag, ...sessionQuery }),
     body: z.strictObject({
       prefix: z._default(z.string(), ''),
@@ -50,10 +52,12 @@ export const indexRoutes: Route[] = [
     },
   }),
   route({
+    id: 'dropIndex',
     method: 'DELETE',
     path: '/v1/indexes/{name}',
     summary: 'Drop an index of this node',
-    reply: replies.removed,
+    reply: 'Removed',
+    refusals: ['not_found'],
     async handle({ key: name }, { replica }) {
       await replica.attach([], [], { timeoutMs: 0 })
       await replica.indexes.drop(name)

@@ -1,33 +1,29 @@
-import * as z from 'zod/mini'
-import { ERROR_STATUS } from '#crdt/errors'
+/** The API's description. It is loaded only when it is asked for, with the schemas that nothing else needs. */
+
 import { VERSION } from '../system/version.ts'
+import { Components } from './components.ts'
+import { REQUEST_HEADERS, type RequestHeader } from './headers.ts'
+import { contentOf, responsesOf, sharedHeaders, sharedResponses } from './openapi-responses.ts'
 import type { Route } from './route.ts'
 
-const problem = z.looseObject({
-  title: z.string(),
-  status: z.int(),
-  code: z.enum(Object.keys(ERROR_STATUS)),
-  detail: z.string(),
-})
-
-const HEADERS = {
-  'Coppice-Session': 'The token from the last reply, of any node. This node waits until it has that past.',
-  'Idempotency-Key': 'A write that is repeated with the same key is applied once.',
-  'Last-Event-ID': 'The id of the last event that was handled.',
-  'If-Match': 'Versions, or *. The write is made only if the key has one of them on this node.',
-  'If-None-Match': 'Versions, or *. If the key has one of them on this node, a read gets 304 and a write 412.',
-}
-
-function describe(schema: z.ZodMiniType): z.core.JSONSchema.BaseSchema {
-  const { $schema: _, ...described } = z.toJSONSchema(schema, { io: 'input', unrepresentable: 'any' })
-  return described
-}
+const TEXT = { type: 'string' }
 
 /** Made from the schemas that validate the requests, so the two cannot drift apart. */
 export function openApi(routes: readonly Route[]): object {
+  const components = new Components()
   const paths: Record<string, Record<string, object>> = {}
   for (const route of routes) {
-    paths[route.path] = { ...paths[route.path], [route.method.toLowerCase()]: operationOf(route) }
+    paths[route.path] = {
+      ...paths[route.path],
+      [route.method.toLowerCase()]: {
+        operationId: route.id,
+        summary: route.summary,
+        parameters: parametersOf(route, components),
+        requestBody: requestBodyOf(route, components),
+        security: route.open ? [] : undefined,
+        responses: responsesOf(route),
+      },
+    }
   }
   return {
     openapi: '3.1.0',
@@ -38,51 +34,36 @@ export function openApi(routes: readonly Route[]): object {
     security: [{ bearer: [] }, {}],
     paths,
     components: {
-      securitySchemes: { bearer: { type: 'http', scheme: 'bearer' } },
-      schemas: { Problem: describe(problem) },
+      securitySchemes: {
+        bearer: {
+          type: 'http',
+          scheme: 'bearer',
+          description: "The node's API token. A scoped token does for the routes that take Coppice-Session.",
+        },
+      },
+      schemas: components.schemas,
+      headers: sharedHeaders(),
+      responses: sharedResponses(),
     },
   }
 }
 
-function operationOf({
-  path,
-  summary,
-  query,
-  body,
-  bodyTypes,
-  headers = [],
-  reply,
-  replyType = 'application/json',
-  open,
-}: Route): object {
-  const text = { type: 'string' }
-  const parameters = [
-    ...Array.from(path.matchAll(/\{(\w+)\}/g), ([, name]) => ({ name, in: 'path', required: true, schema: text })),
-    ...Object.entries((query && describe(query).properties) ?? {}).map(([name, schema]) => ({
-      name,
-      in: 'query',
-      schema,
-    })),
-    ...headers.map((name) => ({ name, in: 'header', description: HEADERS[name], schema: text })),
+function parametersOf({ path, query, headers = [] }: Route, components: Components): object[] {
+  const { properties = {}, required = [] } = query ? components.describe(query) : {}
+  const allHeaders: RequestHeader[] = [...headers, 'Coppice-Node']
+  return [
+    ...Array.from(path.matchAll(/\{(\w+)\}/g), ([, name]) => ({ name, in: 'path', required: true, schema: TEXT })),
+    ...Object.entries(properties).map(([name, described]) => {
+      const { description, ...schema } = typeof described === 'object' ? described : {}
+      return { name, in: 'query', description, required: required.includes(name) || undefined, schema }
+    }),
+    ...allHeaders.map((name) => ({ name, in: 'header', description: REQUEST_HEADERS[name], schema: TEXT })),
   ]
-  const content = body
-    ? { 'application/json': { schema: describe(body) } }
-    : bodyTypes && Object.fromEntries(bodyTypes.map((type) => [type, {}]))
-  const done = { description: 'Done', content: { [replyType]: reply ? { schema: describe(reply()) } : {} } }
-  return {
-    summary,
-    parameters,
-    requestBody: content && { required: true, content },
-    security: open ? [] : undefined,
-    responses: {
-      200: done,
-      202: parameters.some(({ name }) => name === 'copies')
-        ? { ...done, description: 'The time ran out before all that was asked for held' }
-        : undefined,
-      default: {
-        description: 'Refused, and nothing was changed',
-        content: { 'application/problem+json': { schema: { $ref: '#/components/schemas/Problem' } } },
-      },
-    },
-  }
+}
+
+function requestBodyOf({ id, body, optionalBody, bodyTypes }: Route, components: Components): object | undefined {
+  const given = body ?? optionalBody
+  if (!given) return bodyTypes && { required: true, content: contentOf(bodyTypes) }
+  const schema = components.add(`${id.charAt(0).toUpperCase()}${id.slice(1)}Request`, given)
+  return { required: given === body, content: { 'application/json': { schema } } }
 }

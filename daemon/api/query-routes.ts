@@ -10,7 +10,7 @@ import { isWhole } from '../replica/face.ts'
 import { arrayParts, entryParts, type ShownEntry } from '../text/entry-json.ts'
 import { versionOf } from '../text/version.ts'
 import { pointer, toFilter, where } from './filters.ts'
-import * as replies from './replies.ts'
+import { READ_HEADERS } from './headers.ts'
 import { json, jsonParts, type Reply, type Route, route } from './route.ts'
 import { count, flag, MAX_PAGE, pageSize, ttl } from './schemas.ts'
 import { readQuery, SessionCall, sessionQuery } from './session-call.ts'
@@ -21,11 +21,14 @@ const SNAPSHOT_MS = { usual: 30_000, most: 300_000 }
 
 export const queryRoutes: Route[] = [
   route({
+    id: 'listKeys',
     method: 'GET',
     path: '/v1/kv',
     summary: 'List or count entries in UTF-8 byte order',
     headers: ['Coppice-Session'],
-    reply: replies.page,
+    reply: 'Listing',
+    replyHeaders: READ_HEADERS,
+    refusals: ['not_held'],
     query: z.object({
       prefix: z.optional(z.string()),
       after: z.optional(z.string()),
@@ -58,11 +61,14 @@ export const queryRoutes: Route[] = [
     },
   }),
   route({
+    id: 'query',
     method: 'POST',
     path: '/v1/query',
     summary: 'Find or count the entries under a prefix whose values match a filter, from one causal cut',
     headers: ['Coppice-Session'],
-    reply: replies.found,
+    reply: 'QueryResult',
+    replyHeaders: READ_HEADERS,
+    refusals: ['not_held'],
     query: z.object(readQuery),
     body: z.strictObject({
       prefix: z.optional(z.string()),
@@ -90,11 +96,12 @@ export const queryRoutes: Route[] = [
     },
   }),
   route({
+    id: 'openSnapshot',
     method: 'POST',
     path: '/v1/snapshots',
     summary: "Hold this node's present state, for reads that name it in ?snapshot=",
     headers: ['Coppice-Session'],
-    reply: replies.snapshot,
+    reply: 'Snapshot',
     query: z.object({
       ttl: z.optional(ttl.check(z.refine((ms) => ms <= SNAPSHOT_MS.most, 'must be at most 5m'))),
       ...sessionQuery,
@@ -109,11 +116,12 @@ export const queryRoutes: Route[] = [
     },
   }),
   route({
+    id: 'closeSnapshot',
     method: 'DELETE',
     path: '/v1/snapshots/{id}',
     summary: 'Close a snapshot',
     headers: ['Coppice-Session'],
-    reply: replies.closed,
+    reply: 'Closed',
     handle: ({ key }, { replica }) => json({ closed: replica.queries.closeSnapshot(key) }),
   }),
 ]

@@ -8,24 +8,31 @@ import { arrayParts, entryParts, type ShownEntry, valueParts, viewParts } from '
 import { stringifyJson } from '../text/json.ts'
 import { formatSize } from '../text/units.ts'
 import { versionOf } from '../text/version.ts'
+import { noted } from './annotations.ts'
 import { conditions, toCondition } from './filters.ts'
-import * as replies from './replies.ts'
+import { READ_HEADERS } from './headers.ts'
 import { jsonParts, type Reply, type Route, route } from './route.ts'
 import { count, flag, MAX_PAGE, pageSize } from './schemas.ts'
 import { readQuery, SessionCall, snapshotQuery } from './session-call.ts'
 import { names, withVersion } from './versions.ts'
 
+const RAW = 'Answer with the value alone, as the text, bytes or JSON that it was written as. Such JSON is not an Entry.'
+
 const name = z.string().check(z.refine((text) => text.isWellFormed(), 'is not valid Unicode'))
 
 export const readRoutes: Route[] = [
   route({
+    id: 'getKey',
     method: 'GET',
     path: '/v1/kv/{key}',
     summary: 'Read one key, or part of a set or map',
     headers: ['Coppice-Session', 'If-None-Match'],
-    reply: replies.entry,
+    reply: 'Entry',
+    replyTypes: ['text/plain', 'application/octet-stream'],
+    replyHeaders: [...READ_HEADERS, 'ETag'],
+    refusals: ['not_found', 'wrong_type', 'too_large', 'not_held'],
     query: z.object({
-      raw: flag,
+      raw: noted(z.optional(flag), RAW),
       member: z.optional(z.string()),
       field: z.optional(z.string()),
       after: z.optional(z.string()),
@@ -50,11 +57,14 @@ export const readRoutes: Route[] = [
     },
   }),
   route({
+    id: 'getDocument',
     method: 'GET',
     path: '/v1/docs/{key}',
     summary: 'A document, as the bytes that Automerge.load takes',
     headers: ['Coppice-Session'],
-    replyType: 'application/octet-stream',
+    replyTypes: ['application/octet-stream'],
+    replyHeaders: READ_HEADERS,
+    refusals: ['not_found', 'wrong_type', 'too_large', 'not_held'],
     query: z.object(snapshotQuery),
     async handle(request, services) {
       const { key } = request
@@ -75,11 +85,14 @@ export const readRoutes: Route[] = [
     },
   }),
   route({
+    id: 'readKeys',
     method: 'POST',
     path: '/v1/read',
     summary: 'Read several keys from one causal cut, in which some conditions hold',
     headers: ['Coppice-Session'],
-    reply: replies.entries,
+    reply: 'Entries',
+    replyHeaders: READ_HEADERS,
+    refusals: ['changed', 'wrong_type', 'not_held'],
     query: z.object(readQuery),
     // A part is named here as in a query, for which a long member or field may be too long.
     body: z.object({

@@ -1,9 +1,13 @@
 import type { IncomingMessage } from 'node:http'
 import { Readable } from 'node:stream'
 import type * as z from 'zod/mini'
+import type { ErrorCode } from '#crdt/errors'
 import type { Attempt } from '#crdt/receipt'
 import { inPieces } from '../text/entry-json.ts'
 import type { Share } from './budget.ts'
+import type { ReplyHeader, RequestHeader } from './headers.ts'
+import type * as nodeReplies from './node-replies.ts'
+import type * as replies from './replies.ts'
 import type { Services } from './services.ts'
 import type { Rights } from './tokens.ts'
 
@@ -39,8 +43,12 @@ export interface Reply {
   readonly body: string | Uint8Array | Readable
 }
 
+type ReplyName = keyof typeof replies | keyof typeof nodeReplies
+
 /** One route. Its schemas validate requests, type the handler and describe the API. */
 export interface Route<Query = unknown, Body = unknown> {
+  /** Its operationId. Generated clients name their methods by it, so it never changes. */
+  readonly id: string
   readonly method: 'GET' | 'PUT' | 'POST' | 'DELETE'
   readonly path: string
   readonly summary: string
@@ -48,13 +56,20 @@ export interface Route<Query = unknown, Body = unknown> {
   /** For a JSON body. A handler reads any other kind itself. */
   readonly body?: z.ZodMiniType<Body>
   readonly bodyTypes?: readonly string[]
+  /** A JSON body that may be left out. The handler reads that itself too. */
+  readonly optionalBody?: z.ZodMiniType
   /** The routes with `Coppice-Session` are those that a scoped token may use, and `SessionCall` checks its keys. */
-  readonly headers?: ReadonlyArray<
-    'Coppice-Session' | 'Idempotency-Key' | 'Last-Event-ID' | 'If-Match' | 'If-None-Match'
-  >
-  /** For the description. JSON unless stated. */
-  readonly replyType?: string
-  readonly reply?: () => z.ZodMiniType
+  readonly headers?: readonly RequestHeader[]
+  /** The schema of a 200 in JSON. It goes by name, so that it is loaded only for the description. */
+  readonly reply?: ReplyName
+  /** The types of a 200 that is not JSON. */
+  readonly replyTypes?: readonly string[]
+  /** The schema of a 202. */
+  readonly pending?: ReplyName
+  /** Beside `Coppice-Session`. */
+  readonly replyHeaders?: readonly ReplyHeader[]
+  /** Beside those of every route, and those that follow from its body, query and headers. */
+  readonly refusals?: readonly ErrorCode[]
   /** Served without a token. */
   readonly open?: boolean
   /** Served to a page of any origin. */

@@ -4,15 +4,16 @@ import { dashboardRoutes } from './dashboard-routes.ts'
 import { deviceRoutes } from './device-routes.ts'
 import { indexRoutes } from './index-routes.ts'
 import { nodeRoutes } from './node-routes.ts'
-import { openApi } from './openapi.ts'
 import { queryRoutes } from './query-routes.ts'
 import { readRoutes } from './read-routes.ts'
-import { type Exchange, json, type Route } from './route.ts'
+import { type Exchange, json, type Reply, type Route } from './route.ts'
 import { sessionRoutes } from './session-routes.ts'
 import { tokenRoutes } from './token-routes.ts'
 import { pathOf } from './url.ts'
 import { watchRoute } from './watch-route.ts'
 import { writeRoutes } from './write-routes.ts'
+
+let description: Reply | undefined
 
 export const routes: readonly Route[] = [
   ...queryRoutes,
@@ -26,7 +27,18 @@ export const routes: readonly Route[] = [
   ...deviceRoutes,
   ...nodeRoutes,
   ...dashboardRoutes,
-  { method: 'GET', path: '/v1/openapi.json', summary: 'This description', handle: () => json(openApi(routes)) },
+  {
+    id: 'getOpenApi',
+    method: 'GET',
+    path: '/v1/openapi.json',
+    summary: 'This description',
+    reply: 'Description',
+    async handle() {
+      const { openApi } = await import('./openapi.ts')
+      description ??= json(openApi(routes))
+      return description
+    },
+  },
 ]
 
 export function findRoute({ incoming }: Exchange): Route | undefined {

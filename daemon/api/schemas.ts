@@ -6,6 +6,7 @@ import { Json, MAX_VALUE_BYTES, type Value, valueBytes } from '#crdt/value'
 import type { Write } from '#crdt/write'
 import { ExactNumber, stringifyJson } from '../text/json.ts'
 import { DURATION_HINT, formatSize, parseDuration } from '../text/units.ts'
+import { annotated, named, noted, shownAs } from './annotations.ts'
 
 z.config(en())
 
@@ -35,54 +36,68 @@ export const duration = z.pipe(
   z.transform((text) => parseDuration(text) ?? 0),
 )
 
+noted(named('Duration', duration), 'With a unit, such as 500ms, 30s, 10m, 1h or 7d.')
+
 export const ttl = duration.check(z.refine((ms) => ms > 0, 'must be above zero'))
 /** Null asks that the key be absent. */
 const ifVersion = z.optional(z.nullable(z.string()))
 export const pageSize = z
   .int()
   .check(z.refine((size) => size >= 1 && size <= MAX_PAGE, `must be from 1 to ${MAX_PAGE}`))
+annotated(pageSize, { minimum: 1, maximum: MAX_PAGE })
 const offset = z.int().check(z.nonnegative())
 
 export const opSchema = z.discriminatedUnion('op', [
-  z.strictObject({
-    op: z.literal('put'),
-    key,
-    value: anyJson,
-    ttl: z.optional(ttl),
-    expiresAt: z.optional(z.iso.datetime({ offset: true })),
-    encoding: z.optional(z.literal('base64')),
-    ifVersion,
-  }),
-  z.strictObject({ op: z.literal('delete'), key, ifVersion }),
-  z.strictObject({ op: z.literal('incr'), key, by: z.optional(integer) }),
-  z.strictObject({ op: z.literal('set.add'), key, member: z.string() }),
-  z.strictObject({ op: z.literal('set.remove'), key, member: z.string() }),
-  z.strictObject({ op: z.literal('map.put'), key, field: z.string(), value: anyJson }),
-  z.strictObject({ op: z.literal('map.delete'), key, field: z.string() }),
-  z.strictObject({ op: z.literal('doc.patch'), key, patch: z.array(z.unknown()) }),
-  z.strictObject({
-    op: z.literal('doc.splice'),
-    key,
-    path: z.string(),
-    index: offset,
-    delete: z._default(offset, 0),
-    insert: z._default(z.string(), ''),
-  }),
-  z.strictObject({ op: z.literal('doc.apply'), key, changes: z.array(z.string()) }),
+  named(
+    'PutOp',
+    z.strictObject({
+      op: z.literal('put'),
+      key,
+      value: anyJson,
+      ttl: z.optional(ttl),
+      expiresAt: z.optional(z.iso.datetime({ offset: true })),
+      encoding: z.optional(z.literal('base64')),
+      ifVersion,
+    }),
+  ),
+  named('DeleteOp', z.strictObject({ op: z.literal('delete'), key, ifVersion })),
+  named('IncrOp', z.strictObject({ op: z.literal('incr'), key, by: z.optional(integer) })),
+  named('SetAddOp', z.strictObject({ op: z.literal('set.add'), key, member: z.string() })),
+  named('SetRemoveOp', z.strictObject({ op: z.literal('set.remove'), key, member: z.string() })),
+  named('MapPutOp', z.strictObject({ op: z.literal('map.put'), key, field: z.string(), value: anyJson })),
+  named('MapDeleteOp', z.strictObject({ op: z.literal('map.delete'), key, field: z.string() })),
+  named(
+    'DocPatchOp',
+    z.strictObject({ op: z.literal('doc.patch'), key, patch: z.array(shownAs('PatchStep', z.unknown())) }),
+  ),
+  named(
+    'DocSpliceOp',
+    z.strictObject({
+      op: z.literal('doc.splice'),
+      key,
+      path: z.string(),
+      index: offset,
+      delete: z._default(offset, 0),
+      insert: z._default(z.string(), ''),
+    }),
+  ),
+  named('DocApplyOp', z.strictObject({ op: z.literal('doc.apply'), key, changes: z.array(z.string()) })),
 ])
+named('Op', opSchema)
 
 /** A whole number in a query string. */
 export function count(least: number, most: number) {
   const inRange = (text: string): boolean => /^\d{1,15}$/.test(text) && Number(text) >= least && Number(text) <= most
-  return z.pipe(
+  const schema = z.pipe(
     z.string().check(z.refine(inRange, `must be a whole number from ${least} to ${most}`)),
     z.transform(Number),
   )
+  return annotated(schema, { type: 'integer', minimum: least, maximum: most })
 }
 
 /** `?name`, `?name=1` and `?name=true` all switch it on. */
 export const flag = z.pipe(
-  z.optional(z.string()),
+  z.optional(annotated(z.string(), { type: 'boolean' })),
   z.transform((text) => text !== undefined && !/^(false|0|no|off)$/i.test(text)),
 )
 

@@ -6,10 +6,12 @@ const DEFAULT_DRAIN_MS = 30_000
 
 export const sessionRoutes: Route[] = [
   route({
+    id: 'attachSession',
     method: 'POST',
     path: '/v1/session/attach',
     summary: "Wait until this node has the session's past",
     headers: ['Coppice-Session'],
+    reply: 'Attached',
     query: z.object(sessionQuery),
     async handle(request, services) {
       const call = new SessionCall(request, services)
@@ -19,10 +21,13 @@ export const sessionRoutes: Route[] = [
     },
   }),
   route({
+    id: 'waitForCopies',
     method: 'POST',
     path: '/v1/wait',
     summary: 'Wait until other nodes have all that this one has, and it has all that its neighbours have',
     headers: ['Coppice-Session'],
+    reply: 'Safety',
+    pending: 'Safety',
     query: z.object(writeQuery),
     async handle(request, services) {
       const call = new SessionCall(request, services)
@@ -33,9 +38,11 @@ export const sessionRoutes: Route[] = [
     },
   }),
   route({
+    id: 'drain',
     method: 'POST',
     path: '/v1/drain',
     summary: 'Refuse new work, hand everything to a peer, leave the overlay and exit',
+    reply: 'Drained',
     query: z.object(sessionQuery),
     async handle({ query }, services) {
       await services.replica.drain(query.timeout ?? DEFAULT_DRAIN_MS)

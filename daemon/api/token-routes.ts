@@ -1,7 +1,6 @@
 import * as z from 'zod/mini'
 import { Refusal } from '#crdt/errors'
 import { checkPrefix } from '#crdt/key'
-import * as replies from './replies.ts'
 import { json, type Route, route } from './route.ts'
 import { checkName } from './schemas.ts'
 import { SCOPED_TOKEN } from './tokens.ts'
@@ -10,17 +9,19 @@ const prefixes = z._default(z.array(z.string()).check(z.maxLength(64)), [])
 
 export const tokenRoutes: Route[] = [
   route({
+    id: 'listTokens',
     method: 'GET',
     path: '/v1/tokens',
     summary: "The names and rights of this node's scoped tokens",
-    reply: replies.tokens,
+    reply: 'Tokens',
     handle: (_request, { tokens }) => json({ tokens: tokens.list() }),
   }),
   route({
+    id: 'addToken',
     method: 'POST',
     path: '/v1/tokens',
     summary: 'Make a token that reads or writes only under some prefixes. It is shown only this once',
-    reply: replies.token,
+    reply: 'Token',
     body: z.strictObject({
       name: z.string(),
       read: prefixes,
@@ -39,10 +40,12 @@ export const tokenRoutes: Route[] = [
     },
   }),
   route({
+    id: 'removeToken',
     method: 'DELETE',
     path: '/v1/tokens/{name}',
     summary: 'Remove a scoped token, and end its watches',
-    reply: replies.removed,
+    reply: 'Removed',
+    refusals: ['not_found'],
     handle({ key: name }, { tokens }) {
       tokens.remove(name)
       return json({ removed: name })

@@ -3,8 +3,10 @@ import * as z from 'zod/mini'
 import { messageOf, Refusal } from '#crdt/errors'
 import { checkPrefix } from '#crdt/key'
 import { parseWatchId } from '../replica/face.ts'
+import { noted } from './annotations.ts'
 import { EventStream } from './event-stream.ts'
 import { toFilter } from './filters.ts'
+import { PREFIX_HEADERS } from './headers.ts'
 import { parseEnvelope } from './request-json.ts'
 import { type Reply, route } from './route.ts'
 import { flag } from './schemas.ts'
@@ -14,14 +16,17 @@ const TYPE = 'text/event-stream'
 const RETRY_MS = 1000
 
 export const watchRoute = route({
+  id: 'watch',
   method: 'GET',
   path: '/v1/watch',
   summary: 'Server-sent events: the present state under a prefix, then each change. Resume with Last-Event-ID',
   headers: ['Coppice-Session', 'Last-Event-ID'],
-  replyType: TYPE,
+  replyTypes: [TYPE],
+  replyHeaders: PREFIX_HEADERS,
+  refusals: ['not_held'],
   query: z.object({
     prefix: z.optional(z.string()),
-    where: z.optional(z.string()),
+    where: noted(z.optional(z.string()), 'A Where, as JSON.'),
     from: z.optional(z.literal('now', 'must be "now". To resume, send Last-Event-ID')),
     deltas: flag,
     ...sessionQuery,

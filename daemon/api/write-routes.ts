@@ -9,7 +9,7 @@ import type { Precondition } from '../replica/face.ts'
 import { attemptOf } from './attempt.ts'
 import { readBody } from './body.ts'
 import { asJson, asText } from './charset.ts'
-import * as replies from './replies.ts'
+import { PREFIX_HEADERS } from './headers.ts'
 import { parseValue } from './request-json.ts'
 import { type Exchange, type Reply, type Route, route } from './route.ts'
 import { MAX_OPS, opSchema, sized, toValue, toWrite, ttl } from './schemas.ts'
@@ -17,14 +17,18 @@ import { SessionCall, writeQuery } from './session-call.ts'
 import { preconditionsOf, refusePreconditions } from './versions.ts'
 
 const DELETE_BATCH = 1000
+const WRITE_REFUSALS = ['not_held', 'too_large', 'disk_full'] as const
 
 export const writeRoutes: Route[] = [
   route({
+    id: 'putKey',
     method: 'PUT',
     path: '/v1/kv/{key}',
     summary: 'Write a register: JSON, bytes (application/octet-stream), or otherwise text',
     headers: ['Coppice-Session', 'Idempotency-Key', 'If-Match', 'If-None-Match'],
-    reply: replies.written,
+    reply: 'Written',
+    pending: 'WritePending',
+    refusals: [...WRITE_REFUSALS, 'wrong_type', 'precondition_failed'],
     bodyTypes: ['application/json', 'application/octet-stream', 'text/plain'],
     query: z.object({ ttl: z.optional(ttl), ...writeQuery }),
     async handle(request, services) {
@@ -46,11 +50,14 @@ export const writeRoutes: Route[] = [
     },
   }),
   route({
+    id: 'deleteKey',
     method: 'DELETE',
     path: '/v1/kv/{key}',
     summary: 'Delete a key of any type',
     headers: ['Coppice-Session', 'Idempotency-Key', 'If-Match', 'If-None-Match'],
-    reply: replies.written,
+    reply: 'Written',
+    pending: 'WritePending',
+    refusals: [...WRITE_REFUSALS, 'precondition_failed'],
     query: z.object(writeQuery),
     handle: (request, services) =>
       new SessionCall(request, services).write(
@@ -60,11 +67,14 @@ export const writeRoutes: Route[] = [
       ),
   }),
   route({
+    id: 'write',
     method: 'POST',
     path: '/v1/write',
     summary: 'Apply a batch, atomically on every node',
     headers: ['Coppice-Session', 'Idempotency-Key'],
-    reply: replies.written,
+    reply: 'Written',
+    pending: 'WritePending',
+    refusals: [...WRITE_REFUSALS, 'not_found', 'wrong_type', 'precondition_failed'],
     query: z.object(writeQuery),
     body: z.compile(z.object({ ops: z.array(opSchema).check(z.maxLength(MAX_OPS)) })),
     handle(request, services) {
@@ -79,11 +89,15 @@ export const writeRoutes: Route[] = [
     },
   }),
   route({
+    id: 'deletePrefix',
     method: 'DELETE',
     path: '/v1/kv',
     summary: 'Delete every key under a prefix, in batches, and so not atomically',
     headers: ['Coppice-Session'],
-    reply: replies.deleted,
+    reply: 'Deleted',
+    pending: 'DeletePending',
+    replyHeaders: PREFIX_HEADERS,
+    refusals: WRITE_REFUSALS,
     query: z.object({
       prefix: z.string('must name the keys to delete').check(z.refine((text) => text !== '', 'must not be empty')),
       ...writeQuery,

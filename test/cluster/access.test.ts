@@ -91,7 +91,7 @@ describe('on an open node and a guarded one', () => {
   })
 
   test('the description covers every route, and the server has every route that it describes', async () => {
-    const { paths } = (await open.http('GET', '/v1/openapi.json')).json
+    const { paths, components } = (await open.http('GET', '/v1/openapi.json')).json
     const described = Object.entries<object>(paths).flatMap(([path, methods]) =>
       Object.keys(methods).map((method) => `${method.toUpperCase()} ${path}`),
     )
@@ -103,7 +103,7 @@ describe('on an open node and a guarded one', () => {
       ([, name]) => name,
     )
     expect([...new Set(documented)].sort()).toEqual(described)
-    expect(JSON.stringify(paths['/v1/write'].post.requestBody)).toContain('doc.splice')
+    expect(components.schemas.Op.discriminator.mapping).toHaveProperty(['doc.splice'])
     expect(paths['/v1/kv/{key}'].put.parameters.map(({ name }: any) => name)).toEqual(
       expect.arrayContaining(['key', 'ttl', 'copies', 'Idempotency-Key']),
     )
