@@ -16,6 +16,8 @@ export const REPLY_HEADERS = {
   'Coppice-Buckets': 'The buckets that a cloudlet answers for, if the prefix names no one bucket. Percent-encoded.',
   'Coppice-Window': 'The buckets that hold only what this node has written and still keeps. Percent-encoded.',
   ETag: "The key's version, for If-Match and If-None-Match.",
+  'Accept-Encoding': 'The encodings that a body may have.',
+  Allow: 'The methods that the path takes.',
   'Retry-After': 'In seconds.',
   'WWW-Authenticate': 'Bearer.',
 }

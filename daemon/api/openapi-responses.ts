@@ -25,7 +25,12 @@ const REFUSALS: Record<(typeof ERROR_STATUS)[ErrorCode], string> = {
   503: 'Unavailable',
   507: 'DiskFull',
 }
-const REFUSAL_HEADERS: Record<string, ReplyHeader[]> = { 401: ['WWW-Authenticate'], 429: ['Retry-After'] }
+const REFUSAL_HEADERS: Record<string, ReplyHeader[]> = {
+  401: ['WWW-Authenticate'],
+  405: ['Allow'],
+  415: ['Accept-Encoding'],
+  429: ['Retry-After'],
+}
 const PROBLEM = { 'application/problem+json': { schema: refTo('Problem') } }
 const MEDIA: Record<string, object> = {
   'application/json': { schema: {} },
@@ -51,7 +56,6 @@ export function contentOf(types: readonly string[]): Record<string, object> {
 export function responsesOf(route: Route): Record<string, object> {
   const { method, path, reply, replyTypes = [], pending, headers: taken = [], replyHeaders = [] } = route
   const headers = headersOf(taken.includes('Coppice-Session') ? ['Coppice-Session', ...replyHeaders] : replyHeaders)
-  const jsonOf = (name: string | undefined) => name && { 'application/json': { schema: refTo(name) } }
   const responses: Record<string, object> = {
     200: { description: 'Done', headers, content: { ...jsonOf(reply), ...contentOf(replyTypes) } },
   }
@@ -91,16 +95,21 @@ export function sharedHeaders(): Record<string, object> {
   )
 }
 
+function jsonOf(name: string | undefined): object {
+  return name ? { 'application/json': { schema: refTo(name) } } : {}
+}
+
 function headersOf(names: readonly ReplyHeader[]): object {
   return Object.fromEntries(names.map((name) => [name, { $ref: `#/components/headers/${name}` }]))
 }
 
 /** Its own, and those that follow from what it takes. */
 function refusalsOf(route: Route): ErrorCode[] {
-  const { open, body, optionalBody, bodyTypes, headers = [], refusals = [] } = route
+  const { path, open, body, optionalBody, bodyTypes, headers = [], refusals = [] } = route
   const codes: ErrorCode[] = ['invalid', 'forbidden', 'overloaded', 'internal', 'draining', ...refusals]
   if (!open) codes.push('unauthorized')
   if (body ?? optionalBody ?? bodyTypes) codes.push('too_large', 'unsupported_encoding')
+  if (path.endsWith('{key}') || namesIn(route, 'query').includes('prefix')) codes.push('too_large')
   if (headers.includes('Idempotency-Key')) codes.push('idempotency_mismatch')
   if (namesIn(route, 'query').includes('snapshot')) codes.push('snapshot_gone')
   return codes

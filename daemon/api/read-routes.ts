@@ -30,7 +30,7 @@ export const readRoutes: Route[] = [
     reply: 'Entry',
     replyTypes: ['text/plain', 'application/octet-stream'],
     replyHeaders: [...READ_HEADERS, 'ETag'],
-    refusals: ['not_found', 'wrong_type', 'too_large', 'not_held'],
+    refusals: ['not_found', 'wrong_type', 'not_held'],
     query: z.object({
       raw: noted(z.optional(flag), RAW),
       member: z.optional(z.string()),
@@ -64,7 +64,7 @@ export const readRoutes: Route[] = [
     headers: ['Coppice-Session'],
     replyTypes: ['application/octet-stream'],
     replyHeaders: READ_HEADERS,
-    refusals: ['not_found', 'wrong_type', 'too_large', 'not_held'],
+    refusals: ['not_found', 'wrong_type', 'not_held'],
     query: z.object(snapshotQuery),
     async handle(request, services) {
       const { key } = request
