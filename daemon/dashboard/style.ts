@@ -29,6 +29,7 @@ ul { margin: 0; padding: 0; list-style: none; }
 #events { max-height: 140px; line-height: 20px; }
 #events li { display: flex; gap: 10px; overflow-wrap: anywhere; }
 #events time { flex: 0 0 6em; color: var(--soft); }
+#events small { color: var(--soft); font: inherit; }
 table { width: 100%; border-collapse: collapse; }
 th, td { padding: 4px 10px 4px 0; text-align: left; vertical-align: top; border-bottom: 1px solid var(--line); }
 th { font-weight: 500; color: var(--soft); }
@@ -67,6 +68,8 @@ button:disabled { opacity: 0.45; }
 #devices td { padding-block: 5px; vertical-align: middle; overflow-wrap: anywhere; }
 #devices small { display: block; color: var(--soft); font-size: 12px; }
 #devices bdi, #devices .undelivered, .offline { font-weight: 600; }
+#devices code, #devices .former { color: var(--soft); }
+#devices code { font-size: 12px; white-space: nowrap; }
 th.state { width: 14em; }
 th.undelivered { width: 10em; }
 th.version { width: 7.5em; }
@@ -106,7 +109,7 @@ svg .one-way { stroke: var(--bad); stroke-width: 2; fill: none; }
   #search { flex-basis: 100%; }
   #fleet-view summary { float: none; margin: 0 0 4px; }
   #fleet-view select, #pager { font-size: 12px; }
-  #fleet-view select { flex: 1 1 6em; min-width: 0; padding-inline: 4px 16px; text-overflow: ellipsis; }
+  #fleet-view select { flex: 1 0 auto; }
   #range { padding: 0; }
   #fleet-view thead, #devices td:empty { display: none; }
   #devices tr { display: flex; flex-wrap: wrap; align-items: baseline; gap: 2px 10px; padding: 8px 0; border-top: 1px solid var(--line); }
@@ -118,7 +121,7 @@ svg .one-way { stroke: var(--bad); stroke-width: 2; fill: none; }
   #devices .role small::before { content: ': '; }
   #devices .undelivered::after { content: ' undelivered'; }
   #devices .version::before { content: 'version '; }
-  #devices .via::before { content: 'linked to '; }
+  #devices .via:not(.former)::before { content: 'linked to '; }
   dl div { grid-template-columns: minmax(0, 1fr); padding: 4px 0; }
   #graph { height: 360px; }
   #nodes, thead, #key-rows td { font-size: 12px; }

@@ -86,7 +86,7 @@ describe.skipIf(!CHROMIUM && !process.env.CI)('the dashboard', () => {
     expect(await page.locator('body script, body img, body b').count()).toBe(0)
     expect(await page.evaluate('document.documentElement.scrollWidth')).toBe(390)
     await cloudlet.stop('SIGKILL')
-    await shows(page, '#events', `${cloudlet.name} was lost`)
+    await shows(page, '#events', `${cloudlet.name} was lost, seen by `)
     expect([await page.title(), [...origins]]).toEqual([`${guarded.name} · Coppice`, [guarded.api]])
   })
 
@@ -144,6 +144,53 @@ describe.skipIf(!CHROMIUM && !process.env.CI)('the dashboard', () => {
     expect(await page.locator('#devices .tag').allTextContents()).toEqual(lists.warnings)
     expect(await page.locator('body script, body img').count()).toBe(0)
     expect(await page.evaluate('document.documentElement.scrollWidth')).toBe(390)
+  })
+
+  test('tells namesakes apart, says where an offline device was last linked, and shows the whole order', async () => {
+    const twins = [device('till', { id: 'AAAAAAAAAA' }), device('till', { id: 'BBBBBBBBBB', ...offline(1) })]
+    const { page } = await openFleet([...twins, ...tills(2000)])
+    const via = (id: string) =>
+      page.evaluate(`{
+        const cell = document.querySelector('[data-key=${id}] .via')
+        ;[getComputedStyle(cell, '::before').content, cell.textContent]
+      }`)
+    expect(await page.locator('#devices code').allTextContents()).toEqual(['BBBBBB', 'AAAAAA'])
+    expect(await via('AAAAAAAAAA')).toEqual(['"linked to "', 'hub-1'])
+    expect(await via('BBBBBBBBBB')).toEqual(['none', 'last linked to hub-1'])
+
+    const width = async () => (await page.locator('#order').boundingBox())!.width
+    const shown = await width()
+    await page.evaluate(`document.getElementById('order').style.cssText = 'flex: none; width: max-content'`)
+    expect(shown).toBeGreaterThanOrEqual(await width())
+    await page.click('#counts >> text=Offline')
+    expect(await page.locator('#devices code').allTextContents()).toEqual(['BBBBBB'])
+  })
+
+  test('says which nodes saw each event', async () => {
+    const page = await newPage()
+    const { json } = await hub.http('GET', '/v1/cluster')
+    const lost = (agoMs: number) => ({ kind: 'failed', name: 'van', agoMs })
+    const nodes = ['a', 'a', 'b', 'c', 'd'].map((name, n) => ({
+      ...json.nodes[0],
+      name,
+      id: String(n).repeat(10),
+      peer: `peer-${n}`,
+      events: name === 'd' ? [lost(60_000), lost(5000)] : [lost(1000 * (n + 1))],
+    }))
+    await page.route('**/v1/cluster', (route) => route.fulfill({ json: { ...json, nodes } }))
+    await page.goto(`${hub.api}/#tree`)
+    await page.waitForSelector('#events li')
+    expect(await page.locator('#events span').allTextContents()).toEqual([
+      'van was lost, seen by a 000000, a 111111, b and 2 others',
+      'van was lost, seen by d',
+    ])
+    expect(await page.locator('#nodes td:first-child').allTextContents()).toEqual([
+      'a 000000',
+      'a 111111',
+      'b',
+      'c',
+      'd',
+    ])
   })
 
   test('pages 10,000 devices, and keeps filter, search, page, focus and selection through a poll', async () => {

@@ -5,19 +5,20 @@ import { GRAVE_WARNINGS, warningMeaning, warningName } from './warnings.ts'
 
 const BUCKET_CHARS = 60
 
-export function deviceRow(device: Device, now: number): HTMLElement {
-  const { id, name, region, role, via, version, outdated, warnings } = device
+export function deviceRow(device: Device, now: number, shortId: string | undefined): HTMLElement {
+  const { id, name, region, role, version, outdated, warnings } = device
   const old = outdated ? [html('span', { class: 'tag warn' }, 'old')] : []
+  const which = shortId === undefined ? [] : [' ', html('code', {}, shortId)]
   return html(
     'tr',
     { 'data-key': id },
-    html('td', { class: 'name', title: `id ${id}` }, html('bdi', {}, name), html('small', {}, region)),
+    html('td', { class: 'name', title: `id ${id}` }, html('bdi', {}, name), ...which, html('small', {}, region)),
     stateCell(device, now),
     undeliveredCell(device),
     html('td', { class: 'warnings' }, ...warnings.map(warningTag)),
     html('td', { class: 'version' }, `${version} `, ...old),
     html('td', { class: 'role' }, role === 'full' ? 'full node' : role, bucketsNote(device)),
-    html('td', { class: 'via' }, via ?? ''),
+    viaCell(device),
   )
 }
 
@@ -41,6 +42,11 @@ function undeliveredCell({ online, undelivered }: Device): HTMLElement {
   if (undelivered === 0) return html('td', { class: 'undelivered' })
   const text = online ? count(undelivered, 'write') : `${digits(undelivered)}+ writes`
   return html('td', { class: 'undelivered warn' }, text)
+}
+
+function viaCell({ online, via }: Device): HTMLElement {
+  if (via === null) return html('td', { class: 'via' })
+  return html('td', { class: online ? 'via' : 'via former' }, online ? via : `last linked to ${via}`)
 }
 
 function bucketsNote({ buckets, sendOnly }: Device): HTMLElement {

@@ -4,6 +4,7 @@ import { deviceRow, warningTag } from './device-row.ts'
 import { byId, html, setText } from './dom.ts'
 import { ALL, FILTERS, type Filter, matching } from './filters.ts'
 import { digits, moment } from './format.ts'
+import { shortIds } from './namesakes.ts'
 import { type Order, sorted } from './order.ts'
 import { showRows } from './rows.ts'
 import type { View } from './view.ts'
@@ -23,6 +24,7 @@ export class FleetView implements View {
     return { filter, number, button: html('button', {}, number, filter.label) }
   })
   #devices: readonly Device[] = []
+  #shortIds: ReadonlyMap<string, string> = new Map()
   #readAt: number | undefined
   #filter: Filter = ALL
   #page = 0
@@ -58,6 +60,7 @@ export class FleetView implements View {
       },
     )
     this.#devices = sorted(devices, this.#order.value as Order)
+    this.#shortIds = shortIds(devices)
     this.#readAt = Date.now()
     byId('fleet-list').hidden = false
     byId('partial').hidden = buckets === null
@@ -81,7 +84,7 @@ export class FleetView implements View {
     setText(byId('filter-note'), this.#filter.meaning)
     showRows(
       byId('devices'),
-      shown.map((device) => deviceRow(device, Date.now())),
+      shown.map((device) => deviceRow(device, Date.now(), this.#shortIds.get(device.id))),
     )
     const range = `${digits(start + 1)}–${digits(start + shown.length)} of ${digits(found.length)}`
     setText(byId('range'), found.length > 0 ? range : '')

@@ -1,6 +1,7 @@
 import type * as Force from 'd3-force'
 import type { Report } from '#overlay/report'
 import { byId, cut, html, svg } from './dom.ts'
+import { shortIds, withShortId } from './namesakes.ts'
 
 declare const d3: typeof Force
 
@@ -35,6 +36,7 @@ export function drawGraph(nodes: readonly Report[]): void {
   const [x, y] = [scale('x', graph.clientWidth), scale('y', graph.clientHeight)]
   const regions = [...new Set(nodes.map(({ region }) => region))].sort()
   const colourOf = (region: string): string => COLOURS[regions.indexOf(region) % COLOURS.length] ?? ''
+  const ids = shortIds(nodes)
 
   graph.replaceChildren(
     ...edges.map(({ source, target, kind }) => line(kind, x(source), y(source), x(target), y(target))),
@@ -44,7 +46,7 @@ export function drawGraph(nodes: readonly Report[]): void {
         { transform: `translate(${x(node.peer)} ${y(node.peer)})` },
         svg('title', {}, `${node.name}\n${node.id}\n${node.region}\n${node.buckets?.join(', ') ?? 'all buckets'}`),
         ...symbol(node, colourOf(node.region)),
-        svg('text', { y: 28 }, nodes.length > MAX_LABELS ? '' : cut(node.name, 16)),
+        svg('text', { y: 28 }, nodes.length > MAX_LABELS ? '' : withShortId(cut(node.name, 16), ids.get(node.id))),
       ),
     ),
   )

@@ -1,10 +1,7 @@
 import type { Report } from '#overlay/report'
 import { byId, html } from './dom.ts'
-import { size, span } from './format.ts'
-
-const MAX_EVENTS = 30
-/** Each neighbour reports the same join or failure. Those within this time count as one. */
-const SAME_EVENT_MS = 10_000
+import { size } from './format.ts'
+import { shortIds, withShortId } from './namesakes.ts'
 
 /** Each node's traffic as it was last reported, and its rate then. */
 let earlier = new Map<
@@ -23,6 +20,7 @@ export function drawNodes(nodes: readonly Report[]): void {
       return [peer, { at, traffic, rates: [rate('sentBytes'), rate('receivedBytes')] }]
     }),
   )
+  const ids = shortIds(nodes)
   byId('nodes').replaceChildren(
     ...nodes.map(({ peer, id, name, isRoot, isBroker, buckets, gateway, sendOnly = [], lag, log, warnings }) => {
       const named = [...(buckets ?? []), ...sendOnly.map((bucket) => `only sends ${bucket}`)].join(', ')
@@ -37,34 +35,10 @@ export function drawNodes(nodes: readonly Report[]): void {
       return html(
         'tr',
         {},
-        html('td', { title: `${name} (${id})` }, name),
+        html('td', { title: `${name} (${id})` }, withShortId(name, ids.get(id))),
         html('td', {}, roles, html('div', { class: 'bad' }, warnings.join(', ').replaceAll('_', ' '))),
         ...numbers.map((number) => html('td', { class: 'number' }, number)),
       )
     }),
   )
-}
-
-export function drawEvents(nodes: readonly Report[]): void {
-  const all = nodes.flatMap(({ events }) => events).sort((a, b) => a.agoMs - b.agoMs)
-  const distinct = all.filter(
-    (event, index) =>
-      !all
-        .slice(0, index)
-        .some(
-          ({ name, kind, agoMs }) => name === event.name && kind === event.kind && event.agoMs - agoMs < SAME_EVENT_MS,
-        ),
-  )
-  const verbs = { joined: 'linked up', left: 'closed a link', failed: 'was lost' }
-  const items = distinct
-    .slice(0, MAX_EVENTS)
-    .map(({ agoMs, kind, name }) =>
-      html(
-        'li',
-        { class: kind === 'failed' ? 'bad' : '' },
-        html('time', {}, `${span(agoMs)} ago`),
-        `${name} ${verbs[kind]}`,
-      ),
-    )
-  byId('events').replaceChildren(...(items.length > 0 ? items : [html('li', {}, 'None yet.')]))
 }

@@ -1,9 +1,10 @@
 import type { Topology } from '../../replica/face.ts'
 import { fetchJson } from './api.ts'
 import { byId, setText } from './dom.ts'
+import { drawEvents } from './events.ts'
 import { count } from './format.ts'
 import { drawGraph } from './graph.ts'
-import { drawEvents, drawNodes } from './nodes.ts'
+import { drawNodes } from './nodes.ts'
 import type { View } from './view.ts'
 
 /** The nodes and their links. Each refresh surveys the cluster, metered links included. */
