@@ -82,20 +82,40 @@ export const PAGE = `<!doctype html>
   </section>
   ${TREE_WORDS}
 </div>
-<section id="keys-view" hidden>
-  <nav aria-label="Keys">
-    <input id="prefix" type="search" placeholder="Prefix" aria-label="Prefix" spellcheck="false">
-    <button id="first" disabled>First</button><button id="next" disabled>Next</button>
-  </nav>
-  <table><thead><tr><th>Key<th>Type<th>Value</thead><tbody id="key-rows"></tbody></table>
-  <p id="keys-note"></p>
-</section>
+<div id="keys-view" hidden>
+  <section>
+    <h2>Buckets</h2>
+    <ul id="buckets"></ul>
+    <p id="buckets-note"></p>
+    <nav id="bucket-pager" aria-label="Pages of buckets" hidden></nav>
+    <p id="held"></p>
+  </section>
+  <section>
+    <form id="query" aria-label="Query" autocomplete="off" autocapitalize="off" spellcheck="false">
+      <label id="where-label">Filter <input id="where" placeholder="JSON" aria-describedby="example"></label>
+      <label id="order-by-label">Order by <input id="order-by" placeholder="The key" aria-describedby="example"></label>
+      <label><input id="reverse" type="checkbox"> Reverse</label>
+      <span><button>Run</button> <button id="clear" type="button">Clear</button></span>
+    </form>
+    <p id="example">For example, filter <code>{"/status": "open", "/total": {"gte": 100}}</code> and order by <code>/total</code>. The operators are gt, gte, lt, lte, in and exists.</p>
+    <nav aria-label="Keys">
+      <input id="prefix" type="search" placeholder="Prefix" aria-label="Prefix" autocapitalize="off" spellcheck="false">
+      <span id="key-pager"></span>
+    </nav>
+    <p id="keys-problem" class="bad" role="alert"></p>
+    <p id="plan" role="status"></p>
+    <table><thead><tr><th>Key<th>Type<th>Value</thead><tbody id="key-rows"></tbody></table>
+    <p id="keys-note"></p>
+  </section>
+</div>
 </main>
 </html>
 `
 
 const SCRIPTS = [
   'api.js',
+  'bucket-walk.js',
+  'buckets.js',
   'device-row.js',
   'dom.js',
   'events.js',
@@ -103,11 +123,16 @@ const SCRIPTS = [
   'fleet.js',
   'format.js',
   'graph.js',
+  'key-page.js',
+  'key-table.js',
   'keys.js',
+  'latest.js',
   'main.js',
   'namesakes.js',
   'nodes.js',
   'order.js',
+  'pager.js',
+  'query-box.js',
   'rows.js',
   'tree.js',
   'warnings.js',

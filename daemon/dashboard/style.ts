@@ -20,7 +20,7 @@ div + h2 { margin-top: 18px; }
 #node { font-weight: 600; }
 #summary { margin-left: auto; color: var(--soft); }
 #tree-view { display: grid; gap: 14px; grid-template-columns: minmax(0, 1fr) minmax(0, 1fr); }
-section, form, #tree-view .words { padding: 14px; border: 1px solid var(--line); border-radius: 8px; background: var(--card); }
+section, #sign-in, #tree-view .words { padding: 14px; border: 1px solid var(--line); border-radius: 8px; background: var(--card); }
 #tree-view > .words, #omitted { grid-column: 1 / -1; margin: 0; }
 #totals { float: right; font-weight: 400; letter-spacing: 0; text-transform: none; }
 ul { margin: 0; padding: 0; list-style: none; }
@@ -83,6 +83,25 @@ dl { margin: 8px 0 0; overflow-wrap: anywhere; }
 dl div { display: grid; gap: 0 12px; grid-template-columns: 10em minmax(0, 1fr); padding: 2px 0; }
 dt { font-weight: 600; }
 dd { margin: 0; }
+#keys-view { display: grid; align-items: start; gap: 14px; grid-template-columns: 17.5em minmax(0, 1fr); }
+#keys-view p { margin: 0 0 8px; overflow-wrap: anywhere; }
+#keys-view p:empty { margin: 0; }
+#example, #held, #buckets-note, #plan { color: var(--soft); }
+#example, #held { font-size: 12px; }
+#buckets { display: flex; flex-direction: column; margin-bottom: 8px; }
+#buckets li { max-width: 100%; }
+#buckets button { display: block; width: 100%; padding: 3px 8px; overflow: hidden; border-color: transparent; background: none; text-align: left; text-overflow: ellipsis; white-space: pre; }
+#buckets button:hover { border-color: var(--soft); }
+#buckets button[aria-pressed=true] { border-color: var(--eager); color: var(--eager); }
+#buckets button, #query input, #example code { font-family: ui-monospace, monospace; font-size: 13px; }
+#example code { color: var(--ink); font-size: inherit; }
+#query { display: flex; flex-wrap: wrap; align-items: center; gap: 6px 12px; margin-bottom: 6px; }
+#query label, #key-pager { display: flex; align-items: center; gap: 6px; white-space: nowrap; }
+#query span { margin-left: auto; }
+#where-label { flex: 3 1 22em; }
+#order-by-label { flex: 1 1 13em; }
+#where, #order-by { flex: 1; width: 0; }
+#key-rows[aria-busy=true] { opacity: 0.55; transition: opacity 0s 0.2s; }
 #key-rows td { overflow-wrap: anywhere; font-family: ui-monospace, monospace; font-size: 13px; }
 #key-rows td:first-child { width: 30%; }
 #key-rows td:nth-child(2) { width: 6.5em; white-space: nowrap; font: inherit; color: var(--soft); }
@@ -101,7 +120,11 @@ svg .one-way { stroke: var(--bad); stroke-width: 2; fill: none; }
 #legend svg { width: 26px; height: 26px; margin-right: 3px; vertical-align: middle; }
 @media (max-width: 860px) {
   body { padding: 10px; }
-  #tree-view { grid-template-columns: minmax(0, 1fr); }
+  #tree-view, #keys-view { grid-template-columns: minmax(0, 1fr); }
+  #buckets { flex-flow: row wrap; gap: 4px; }
+  #buckets button { border-color: var(--line); }
+  #order-by-label { flex-basis: 100%; }
+  #key-pager, #bucket-pager { font-size: 12px; }
   #tabs { order: 1; flex-basis: 100%; margin: 0; }
   #counts { gap: 6px; grid-template-columns: repeat(3, minmax(0, 1fr)); }
   #counts button { padding: 8px 10px; font-size: 12px; }

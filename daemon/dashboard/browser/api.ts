@@ -5,6 +5,9 @@ const TOKEN_ITEM = `token ${location.pathname}`
 const SILENT = 'The node does not answer. What is shown may be out of date.'
 
 interface Reading {
+  /** JSON, to be sent by POST. */
+  readonly body?: string
+  readonly signal?: AbortSignal
   readonly timeoutMs?: number
   readonly reviver?: (name: string, value: unknown) => unknown
 }
@@ -14,14 +17,20 @@ export function keepToken(token: string): void {
 }
 
 /** It fails with a message for the user, which is empty if the form that asks for the token says it all. */
-export async function fetchJson<T>(path: string, { timeoutMs = 8000, reviver }: Reading = {}): Promise<T> {
+export async function fetchJson<T>(path: string, reading: Reading = {}): Promise<T> {
+  const { body: sent, signal, timeoutMs = 8000, reviver } = reading
+  const timeout = AbortSignal.timeout(timeoutMs)
   const token = sessionStorage.getItem(TOKEN_ITEM)
   const silent = (): never => {
     throw new Error(SILENT)
   }
   const response = await fetch(path, {
-    headers: token ? { Authorization: `Bearer ${token}` } : {},
-    signal: AbortSignal.timeout(timeoutMs),
+    ...(sent && { method: 'POST', body: sent }),
+    headers: {
+      ...(token && { Authorization: `Bearer ${token}` }),
+      ...(sent && { 'Content-Type': 'application/json' }),
+    },
+    signal: signal ? AbortSignal.any([signal, timeout]) : timeout,
   }).catch(silent)
   // A proxy answers with a page of its own for a node that is down.
   if (!response.headers.get('Content-Type')?.includes('json')) silent()
