@@ -99,7 +99,7 @@ export const PAGE = `<!doctype html>
     </form>
     <p id="example">For example, filter <code>{"/status": "open", "/total": {"gte": 100}}</code> and order by <code>/total</code>. The operators are gt, gte, lt, lte, in and exists.</p>
     <nav aria-label="Keys">
-      <input id="prefix" type="search" placeholder="Prefix" aria-label="Prefix" autocapitalize="off" spellcheck="false">
+      <label id="prefix-label">Prefix <input id="prefix" type="search" placeholder="All keys" autocomplete="off" autocapitalize="off" spellcheck="false"></label>
       <span id="key-pager"></span>
     </nav>
     <p id="keys-problem" class="bad" role="alert"></p>

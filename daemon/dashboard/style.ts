@@ -87,20 +87,22 @@ dd { margin: 0; }
 #keys-view p { margin: 0 0 8px; overflow-wrap: anywhere; }
 #keys-view p:empty { margin: 0; }
 #example, #held, #buckets-note, #plan { color: var(--soft); }
-#example, #held { font-size: 12px; }
+#example, #held, #plan { font-size: 12px; }
 #buckets { display: flex; flex-direction: column; margin-bottom: 8px; }
 #buckets li { max-width: 100%; }
 #buckets button { display: block; width: 100%; padding: 3px 8px; overflow: hidden; border-color: transparent; background: none; text-align: left; text-overflow: ellipsis; white-space: pre; }
 #buckets button:hover { border-color: var(--soft); }
 #buckets button[aria-pressed=true] { border-color: var(--eager); color: var(--eager); }
-#buckets button, #query input, #example code { font-family: ui-monospace, monospace; font-size: 13px; }
+#buckets button, #keys-view input, #example code { font-family: ui-monospace, monospace; font-size: 13px; }
 #example code { color: var(--ink); font-size: inherit; }
 #query { display: flex; flex-wrap: wrap; align-items: center; gap: 6px 12px; margin-bottom: 6px; }
-#query label, #key-pager { display: flex; align-items: center; gap: 6px; white-space: nowrap; }
+#keys-view label, #key-pager { display: flex; align-items: center; gap: 6px; white-space: nowrap; }
 #query span { margin-left: auto; }
-#where-label { flex: 3 1 22em; }
+#keys-view nav { flex-wrap: wrap; }
+#key-pager { margin-left: auto; }
+#where-label, #prefix-label { flex: 3 1 22em; }
 #order-by-label { flex: 1 1 13em; }
-#where, #order-by { flex: 1; width: 0; }
+#where, #order-by, #prefix { flex: 1; width: 0; }
 #key-rows[aria-busy=true] { opacity: 0.55; transition: opacity 0s 0.2s; }
 #key-rows td { overflow-wrap: anywhere; font-family: ui-monospace, monospace; font-size: 13px; }
 #key-rows td:first-child { width: 30%; }
@@ -124,7 +126,12 @@ svg .one-way { stroke: var(--bad); stroke-width: 2; fill: none; }
   #buckets { flex-flow: row wrap; gap: 4px; }
   #buckets button { border-color: var(--line); }
   #order-by-label { flex-basis: 100%; }
-  #key-pager, #bucket-pager { font-size: 12px; }
+  #keys-view thead { display: none; }
+  #key-rows tr { display: grid; grid-template-columns: minmax(0, 1fr) auto; padding: 5px 0; border-top: 1px solid var(--line); }
+  #key-rows tr td:nth-child(n) { width: auto; padding: 0; border: 0; }
+  #key-rows td:first-child { font-weight: 600; }
+  #key-rows td:nth-child(2) { margin-left: 8px; font-size: 12px; }
+  #key-rows td:last-child { grid-column: 1 / -1; }
   #tabs { order: 1; flex-basis: 100%; margin: 0; }
   #counts { gap: 6px; grid-template-columns: repeat(3, minmax(0, 1fr)); }
   #counts button { padding: 8px 10px; font-size: 12px; }
@@ -148,7 +155,6 @@ svg .one-way { stroke: var(--bad); stroke-width: 2; fill: none; }
   dl div { grid-template-columns: minmax(0, 1fr); padding: 4px 0; }
   #graph { height: 360px; }
   #nodes, thead, #key-rows td { font-size: 12px; }
-  #key-rows td:first-child { width: 38%; }
   div.scroll { max-height: none; }
 }
 `

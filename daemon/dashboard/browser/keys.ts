@@ -73,6 +73,6 @@ export class KeyBrowser implements View {
 
 function planNote(index: string | null, prefix: string): string {
   const scanned = prefix === '' ? 'its keys' : `the keys under "${prefix}"`
-  const how = index === null ? `The node scanned ${scanned}, with no index` : `The index "${index}" answered`
-  return `${how}, at ${new Date().toLocaleTimeString()}. Run the query again to see later writes.`
+  const how = index === null ? `No index was used: the node scanned ${scanned}` : `The index "${index}" was used`
+  return `${how}. Results are as of ${new Date().toLocaleTimeString()}; run again for later writes.`
 }
