@@ -74,6 +74,8 @@ function wordsOf(name: string): string[] {
 
 function resembles(letters: string, known: string): boolean {
   if (Math.abs(letters.length - known.length) > 3) return false
+  // One slip makes almost any short word of another: "id" of "if".
+  if (known.length < 3) return letters === known
   const plain = known.toLowerCase().replace('-', '')
   return isOneSlipFrom(letters, plain) || isOneSlipFrom(letters, plain.replace(/ies$/, 'y'))
 }

@@ -36,7 +36,8 @@ describe('on an open node and a guarded one', () => {
       const { status } = await guarded.http(method, path.replace('{key}', 'style.css'), undefined, {
         Authorization: 'Bearer wrong',
       })
-      expect([path, status]).toEqual([path, path === '/healthz' || path.startsWith('/dashboard/') ? 200 : 401])
+      const isOpen = ['/healthz', '/coppice.js'].includes(path) || path.startsWith('/dashboard/')
+      expect([path, status]).toEqual([path, isOpen ? 200 : 401])
     }
     expect((await guarded.http('GET', '/v1/kv/k', undefined, BEARER)).json.value).toBe('v')
     expect((await cluster.cli(['get', 'k', '--dir', guarded.dir])).stdout).toBe('v\n')

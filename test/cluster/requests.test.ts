@@ -59,12 +59,18 @@ describe('parameters', () => {
   test('those that mean nothing to a node pass on every route, and so does the timeout that clients add', async () => {
     const names = '_ t ts v r cb rand rnd time timestamp nocache cache-bust utm_source number cookies 1734567890 token'
     const query = `${names.replaceAll(' ', '=1&')}&timeout=1s`
-    const bodies: Record<string, object> = { '/v1/write': { ops: [], note: '' }, '/v1/read': { keys: [], id: 7 } }
+    const bodies: Record<string, object> = {
+      '/v1/write': { ops: [], note: '' },
+      '/v1/read': { keys: [], id: 7 },
+      '/v1/query': { prefix: '' },
+      '/v1/indexes/{name}': { prefix: 'p/', fields: ['/a'] },
+      '/v1/tokens': { name: 'reader', read: ['p/'] },
+    }
     for (const { method, path } of routes.filter(
       ({ path }) => !/drain|buckets|rejoin|forget|check|backup/.test(path),
     )) {
-      const url = `${node.api}${path.replace('{key}', 'style.css')}?${query}`
-      const response = await fetch(url, { method, body: JSON.stringify(bodies[path]) })
+      const url = `${node.api}${path.replace(/{\w+}/, 'style.css')}?${query}${path === '/v1/kv' ? '&prefix=p/' : ''}`
+      const response = await fetch(url, { method, body: method === 'GET' ? null : JSON.stringify(bodies[path]) })
       await response.body?.cancel()
       expect([200, 404], `${method} ${path}`).toContain(response.status)
     }

@@ -7,6 +7,7 @@ import { readBody } from '#daemon/api/body'
 import { Budget, Share } from '#daemon/api/budget'
 import { connect } from '#daemon/client/index'
 import type { Link } from '#daemon/replica/links/link'
+import { LinkSet } from '#daemon/replica/links/link-set'
 import { agreedTimeMs } from '#daemon/replica/mesh/agreed-time'
 import { Liveness } from '#overlay/liveness'
 
@@ -56,14 +57,24 @@ test('a watch outlasts nodes that lack its past for five minutes, and no longer'
   expect(nowMs).toBe(300_000)
 })
 
-test('expiry waits for the clocks that neighbours have reported, even just after our own has jumped', () => {
-  const neighbour = (timeMs?: number) => {
+function reporting(relation: string, ...times: Array<number | undefined>): LinkSet {
+  const links = new LinkSet()
+  for (const [n, timeMs] of times.entries()) {
     const liveness = new Liveness(0, 0, 0)
     if (timeMs) liveness.heartbeat({ kind: 'heartbeat', timeMs, degree: { all: 1, random: 1 } }, 1000, false, 0)
-    return { liveness } as Link
+    links.add({ liveness, relation, member: { peer: `peer-${n}`, id: `node-${n}` } } as Link)
   }
-  expect(agreedTimeMs(9e12, [neighbour(1200), neighbour(1100)], true)).toBe(1100)
-  expect(agreedTimeMs(1000, [neighbour(1200)], true)).toBe(1000)
-  expect(agreedTimeMs(1000, [neighbour(1200), neighbour()], true)).toBe(Number.NEGATIVE_INFINITY)
-  expect([agreedTimeMs(1000, [], true), agreedTimeMs(1000, [], false)]).toEqual([Number.NEGATIVE_INFINITY, 1000])
+  return links
+}
+
+test('expiry waits for the clocks that neighbours have reported, even just after our own has jumped', () => {
+  expect(agreedTimeMs(9e12, reporting('peer', 1200, 1100), true)).toBe(1100)
+  expect(agreedTimeMs(1000, reporting('peer', 1200), true)).toBe(1000)
+  expect(agreedTimeMs(1000, reporting('peer', 1200, undefined), true)).toBe(Number.NEGATIVE_INFINITY)
+  expect(agreedTimeMs(1000, new LinkSet(), true)).toBe(Number.NEGATIVE_INFINITY)
+  expect(agreedTimeMs(1000, new LinkSet(), false)).toBe(1000)
+})
+
+test('one slow clock among the cloudlets does not hold up expiry at their hub', () => {
+  expect(agreedTimeMs(9e12, reporting('downlink', 5, 1200, 1100), true)).toBe(1100)
 })
