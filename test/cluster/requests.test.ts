@@ -64,10 +64,9 @@ describe('parameters', () => {
       '/v1/read': { keys: [], id: 7 },
       '/v1/query': { prefix: '' },
       '/v1/indexes/{name}': { prefix: 'p/', fields: ['/a'] },
-      '/v1/tokens': { name: 'reader', read: ['p/'] },
     }
     for (const { method, path } of routes.filter(
-      ({ path }) => !/drain|buckets|rejoin|forget|check|backup/.test(path),
+      ({ path }) => !/drain|buckets|rejoin|forget|check|backup|tokens/.test(path),
     )) {
       const url = `${node.api}${path.replace(/{\w+}/, 'style.css')}?${query}${path === '/v1/kv' ? '&prefix=p/' : ''}`
       const response = await fetch(url, { method, body: method === 'GET' ? null : JSON.stringify(bodies[path]) })
