@@ -23,6 +23,8 @@ export function rankOf(value: Value | undefined): string {
   if (typeof value === 'string') return KIND.text + escaped(value)
   if (!(value instanceof Json)) return KIND.other
   const { text } = value
+  // Text with half a surrogate pair is kept as JSON.
+  if (text[0] === '"') return KIND.text + escaped(JSON.parse(text))
   if (text === 'null' || text === 'false' || text === 'true') return KIND[text]
   return text[0] === '[' || text[0] === '{' ? KIND.other : KIND.number + rankOfNumber(text)
 }

@@ -16,10 +16,18 @@ const COPIES = 2
 const ITEM_BYTES = 48
 /** A request that brings nothing for this long is given up. */
 export const STALL_MS = 10_000
+const MAX_NO_BODY_BYTES = 1024
 /** So is one that brings less than this, about 1 kbit/s, or it could hold its memory for ever. */
 const LEAST_PACE = { bytes: 16 * 1024, ms: 120_000 }
 /** Compression makes data that has no pattern a little larger. */
 const PACKED_GROWTH = 1.01
+
+/** For a route whose parameters go in its query. To ignore a body would do more than its sender meant. */
+export async function refuseBody(request: Exchange): Promise<void> {
+  const sent = await readBody(request, MAX_NO_BODY_BYTES, 'request')
+  if (/^\s*(\{\s*\}|null)?\s*$/.test(sent.toString())) return
+  throw new Refusal('invalid', 'This request takes no body. Its parameters go in the query.')
+}
 
 export async function readJson(request: Exchange): Promise<{ parsed: unknown; bytes: Buffer }> {
   const bytes = await readBody(request, MAX_WRITE_BYTES, 'request')

@@ -9,6 +9,7 @@ import { KIND, rankOf } from '#crdt/query/rank'
 import type { Condition } from '../replica/face.ts'
 import { ExactNumber, stringifyJson } from '../text/json.ts'
 import { shownAs } from './annotations.ts'
+import { repeatedIn } from './request-json.ts'
 import { toValue } from './schemas.ts'
 
 const MOST = { pointers: 32, values: 1000, length: 65_536, pointerLength: 1024, conditions: 10_000 }
@@ -37,6 +38,10 @@ export const conditions = z.array(shownAs('Condition', condition)).check(z.maxLe
 
 export function toFilter(given: unknown = {}): Filter {
   if (!isObject(given)) throw fault('where', 'must be an object, such as {"/status": "open"}')
+  const repeated = repeatedIn.get(given)
+  if (repeated !== undefined) {
+    throw fault(`where[${quote(repeated)}]`, 'is given twice. Put its tests together, as in {"gt": 5, "lt": 9}')
+  }
   const text = stringifyJson(given)
   const members = Object.entries(given)
   if (members.length > MOST.pointers) throw fault('where', `has more than ${MOST.pointers} members`)
@@ -65,6 +70,9 @@ function toTest(pointer: string, wanted: unknown): Test {
     if (rank[0] !== KIND.number && rank[0] !== KIND.text) throw fault(`${place}.${op}`, 'must be a number or text')
     return { op, rank }
   })
+  if (new Set(bounds.map(({ rank }) => rank[0])).size > 1) {
+    throw fault(place, 'has a number and text as bounds, and no value lies between those')
+  }
   return { pointer, path, oneOf: values && new Choice(values.map(toValue)), exists, bounds }
 }
 

@@ -19,6 +19,11 @@ const HOMES = {
   ttl: 'in a put op, or in the query of PUT /v1/kv/{key}',
   expiresAt: 'in a put op of POST /v1/write',
   encoding: 'in a put op of POST /v1/write',
+  if: 'in the body of POST /v1/read. A write takes "ifVersion" in a put or delete op, or the header If-Match',
+  ifVersion: 'in a put or delete op of POST /v1/write. The write of one key takes the header If-Match',
+  ifAbsent: 'as "ifVersion": null in a put op of POST /v1/write, or as the header If-None-Match: *',
+  where: 'in the body of POST /v1/query, or in the query of GET /v1/watch',
+  orderBy: 'in the body of POST /v1/query',
   'Idempotency-Key': 'in a header',
   'Coppice-Session': 'in a header',
 }
@@ -56,7 +61,7 @@ export class Names {
     const nearby = letters !== 'key' && namesIn(route, other).find((known) => resembles(letters, known))
     if (nearby) return `${quote(nearby)} goes in the ${other}.`
     for (const [known, home] of this.#homes) {
-      if (letters.length > 2 && resembles(letters, known)) return `${quote(known)} goes ${home}.`
+      if (letters.length > 2 ? resembles(letters, known) : letters === known) return `${quote(known)} goes ${home}.`
     }
     return undefined
   }

@@ -9,6 +9,7 @@ import type { Page, Reader } from '#crdt/read'
 import { isWhole } from '../replica/face.ts'
 import { arrayParts, entryParts, type ShownEntry } from '../text/entry-json.ts'
 import { versionOf } from '../text/version.ts'
+import { refuseBody } from './body.ts'
 import { pointer, toFilter, where } from './filters.ts'
 import { READ_HEADERS } from './headers.ts'
 import { json, jsonParts, type Reply, type Route, route } from './route.ts'
@@ -108,6 +109,7 @@ export const queryRoutes: Route[] = [
     }),
     async handle(request, services) {
       const { ttl: forMs = SNAPSHOT_MS.usual } = request.query
+      await refuseBody(request)
       const call = new SessionCall(request, services)
       await call.attach()
       await call.fold()

@@ -4,7 +4,7 @@ import { Json } from '#crdt/value'
 import { ExactNumber } from '../text/json.ts'
 
 /** `{"ops": [{"value":` lies above a value. */
-const ENVELOPE_DEPTH = 3
+export const ENVELOPE_DEPTH = 3
 /** Of the items that are parsed, which is all but values. It leaves room for a patch that fills a document. */
 export const MAX_ITEMS = 500_000
 const WORDS: Record<string, boolean | null> = { true: true, false: false, null: null }
@@ -12,9 +12,12 @@ const WORDS: Record<string, boolean | null> = { true: true, false: false, null: 
 const COMMON_WORDS = ['op', 'key', 'value', 'put']
 const LETTER_U = 'u'.charCodeAt(0)
 
+/** For an object above the values that had a member twice, that member's name. The last one stands. */
+export const repeatedIn = new WeakMap<object, string>()
+
 /** Parses a request's body. An op's `value` comes as a string or as `Json`, so that none of its items is ever built. */
-export function parseEnvelope(bytes: Buffer): { parsed: unknown; items: number } {
-  const parser = new Parser(bytes, ENVELOPE_DEPTH)
+export function parseEnvelope(bytes: Buffer, depth = ENVELOPE_DEPTH): { parsed: unknown; items: number } {
+  const parser = new Parser(bytes, depth)
   const parsed = parser.item()
   parser.scanner.end()
   return { parsed, items: parser.items }
@@ -34,7 +37,7 @@ class Parser {
 
   constructor(
     private readonly bytes: Buffer,
-    envelopeDepth: number,
+    private readonly envelopeDepth: number,
   ) {
     this.scanner = new JsonScanner(bytes, envelopeDepth)
   }
@@ -63,12 +66,13 @@ class Parser {
   }
 
   #object(): object {
-    const { scanner } = this
+    const { scanner, envelopeDepth } = this
     const object: Record<string, unknown> = {}
     for (let more = scanner.enter(); more; more = scanner.next()) {
       const name = this.#text()
       scanner.skipColon()
-      const value = name === 'value' && scanner.depth === ENVELOPE_DEPTH ? this.value() : this.item()
+      const value = name === 'value' && scanner.depth === envelopeDepth ? this.value() : this.item()
+      if (scanner.depth < envelopeDepth && Object.hasOwn(object, name)) repeatedIn.set(object, name)
       if (name !== '__proto__') object[name] = value
       else Object.defineProperty(object, name, { value, enumerable: true, configurable: true })
     }

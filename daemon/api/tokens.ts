@@ -1,5 +1,6 @@
 import { createHash, randomBytes } from 'node:crypto'
 import { setMaxListeners } from 'node:events'
+import { isDeepStrictEqual } from 'node:util'
 import { quote, Refusal } from '#crdt/errors'
 import type { StoredToken } from '../storage/scoped-tokens.ts'
 
@@ -60,6 +61,8 @@ export class Tokens {
 
   /** Returns the token. One that another node has made can be given, so that a client can fail over. */
   add(grant: Grant, token = START + randomBytes(32).toString('base64url')): string {
+    const same = this.find(token)?.stored
+    if (same && isDeepStrictEqual(same, { ...grant, hash: same.hash })) return token
     const taken = this.#named(grant.name) ?? this.find(token)
     if (taken)
       throw new Refusal(

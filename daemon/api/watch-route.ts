@@ -7,7 +7,7 @@ import { noted } from './annotations.ts'
 import { EventStream } from './event-stream.ts'
 import { toFilter } from './filters.ts'
 import { PREFIX_HEADERS } from './headers.ts'
-import { parseEnvelope } from './request-json.ts'
+import { ENVELOPE_DEPTH, parseEnvelope } from './request-json.ts'
 import { type Reply, route } from './route.ts'
 import { flag } from './schemas.ts'
 import { SessionCall, sessionQuery } from './session-call.ts'
@@ -64,7 +64,8 @@ export const watchRoute = route({
 
 function parseWhere(text: string): unknown {
   try {
-    return parseEnvelope(Buffer.from(text)).parsed
+    // In a query's body, it lies one level deeper.
+    return parseEnvelope(Buffer.from(text), ENVELOPE_DEPTH - 1).parsed
   } catch (error) {
     throw new Refusal('invalid', `where in the query must be JSON, such as {"/status": "open"}. ${messageOf(error)}`)
   }

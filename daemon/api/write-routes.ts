@@ -7,7 +7,7 @@ import { Json, MAX_VALUE_BYTES, type Value } from '#crdt/value'
 import type { Write } from '#crdt/write'
 import type { Precondition } from '../replica/face.ts'
 import { attemptOf } from './attempt.ts'
-import { readBody } from './body.ts'
+import { readBody, refuseBody } from './body.ts'
 import { asJson, asText } from './charset.ts'
 import { PREFIX_HEADERS } from './headers.ts'
 import { parseValue } from './request-json.ts'
@@ -102,8 +102,9 @@ export const writeRoutes: Route[] = [
       prefix: z.string('must name the keys to delete').check(z.refine((text) => text !== '', 'must not be empty')),
       ...writeQuery,
     }),
-    handle(request, services) {
+    async handle(request, services) {
       const { prefix } = request.query
+      await refuseBody(request)
       checkPrefix(prefix)
       refusePreconditions(request.incoming)
       request.rights?.check('write', [prefix])

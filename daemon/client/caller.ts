@@ -4,6 +4,7 @@ import { platform } from '#platform'
 import { CoppiceError, type CoppiceErrorCode } from './errors.ts'
 import { holdersIn, LOCAL, mostTelling, TRANSIENT } from './failures.ts'
 import { isFromNewerNode, NEWER_ROUTE, type Novelty, outdated, UNKNOWN_STATUSES } from './novelty.ts'
+import { checkUnused } from './options.ts'
 import { whileAlive } from './patience.ts'
 import { bucketsOf, readJson, refusalOf } from './replies.ts'
 import { Session } from './session.ts'
@@ -115,6 +116,7 @@ export class Caller {
 
   /** Tries the nodes in turn until `consume` has had a reply of success from one. */
   async run<T>(call: Call, consume: Consume<T>): Promise<T> {
+    checkUnused(call, call.novelty !== undefined)
     const deadline = performance.now() + toMs(call.retryFor ?? this.options.retryFor ?? DEFAULTS.retryForMs)
     const { isWrite = false } = call
     const only = call.node ?? (call.local ? this.current : undefined)

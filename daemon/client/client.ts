@@ -3,6 +3,7 @@ import { ATTACH, type Call, Caller } from './caller.ts'
 import { Combiner } from './combiner.ts'
 import { CoppiceError } from './errors.ts'
 import { absent } from './failures.ts'
+import { checkVersion } from './options.ts'
 import { Reader } from './reader.ts'
 import { type Snapshot, withSnapshot } from './snapshot.ts'
 import type {
@@ -80,12 +81,16 @@ export class Client extends Reader {
     return withSnapshot(this.#caller, work, options)
   }
 
-  put(key: string, value: Value | PlainObject, { ttl, ifVersion, ...options }: PutOptions = {}): Promise<WriteResult> {
-    return this.batch([{ op: 'put', key, value, ttl, ifVersion }], options)
+  async put(key: string, value: Value | PlainObject, options: PutOptions = {}): Promise<WriteResult> {
+    checkVersion(options)
+    const { ttl, ifVersion, ...rest } = options
+    return this.batch([{ op: 'put', key, value, ttl, ifVersion }], rest)
   }
 
-  delete(key: string, { ifVersion, ...options }: DeleteOptions = {}): Promise<WriteResult> {
-    return this.batch([{ op: 'delete', key, ifVersion }], options)
+  async delete(key: string, options: DeleteOptions = {}): Promise<WriteResult> {
+    checkVersion(options)
+    const { ifVersion, ...rest } = options
+    return this.batch([{ op: 'delete', key, ifVersion }], rest)
   }
 
   /** Deletes every key under a prefix that is not empty. It is not atomic: a failure may leave some of them. */

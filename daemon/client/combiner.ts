@@ -6,7 +6,14 @@ import { CoppiceError, type CoppiceErrorCode } from './errors.ts'
 /** Smaller than all that may be waiting, so that the node works on one request while we prepare the next. */
 const REQUEST = { calls: 128, size: 256 * 1024 }
 /** The refusals that one call can bring on a whole request. */
-const CONTAGIOUS = new Set<CoppiceErrorCode>(['invalid', 'wrong_type', 'too_large', 'not_found', 'damaged'])
+const CONTAGIOUS = new Set<CoppiceErrorCode>([
+  'invalid',
+  'forbidden',
+  'wrong_type',
+  'too_large',
+  'not_found',
+  'damaged',
+])
 
 interface Waiting<Item, Result> {
   readonly item: Item

@@ -3,6 +3,7 @@ import { Combiner } from './combiner.ts'
 import { CoppiceError } from './errors.ts'
 import { absent } from './failures.ts'
 import { noveltyOf, outdated } from './novelty.ts'
+import { whereOf } from './options.ts'
 import { bucketsOf, readJson } from './replies.ts'
 import type {
   CallOptions,
@@ -17,7 +18,7 @@ import type {
   ReadOptions,
 } from './types.ts'
 import { encodeText } from './url.ts'
-import { isPlain, requestJson, toEntry, whereOf } from './values.ts'
+import { isPlain, requestJson, toEntry } from './values.ts'
 
 /** The snapshot to read from, and the node that keeps it. @internal */
 export interface Pin {
@@ -90,8 +91,8 @@ export class Reader {
     prefix: string,
     { after, limit, before, reverse, versions, keys, ...options }: ListOptions & { keys?: true },
   ): Promise<Page> {
-    const newer = { before, reverse, versions, keys }
-    const query = { prefix, after, limit, ...newer }
+    const newer = { before: before ?? undefined, reverse, versions, keys }
+    const query = { prefix, after: after ?? undefined, limit, ...newer }
     const call = this.#pinned({ method: 'GET', path: '/v1/kv', query, novelty: noveltyOf(newer), ...options })
     return this.#caller.run(call, async (reply, node) => {
       const { entries, next, version } = await readJson<Page>(node, reply)

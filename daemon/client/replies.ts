@@ -12,6 +12,12 @@ export function refusalOf(node: string, reply: Reply, body: string): CoppiceErro
       `The proxy at ${node} refuses a request of this size. Raise its limit: in nginx, client_max_body_size.`,
     )
   }
+  if (!problem && (reply.status === 414 || reply.status === 431)) {
+    return new CoppiceError(
+      'too_large',
+      `The URL and headers of this request are too long for ${node}. Shorten its filter.`,
+    )
+  }
   if (!problem) return notANode(node, reply.status)
   // An absent key comes with a token. This is an absent route, which must not pass for one.
   if (problem.code === 'not_found' && !reply.header('coppice-session') && prefixOf(new URL(node))) {

@@ -138,16 +138,16 @@ export interface ReadOptions extends CallOptions {
 }
 
 export type Condition =
-  | { readonly key: string; readonly version: string }
+  | { readonly key: string; readonly version: string | undefined }
   | { readonly key: string; readonly absent: true }
   | { readonly key: string; readonly equals: JsonValue | PlainObject }
   | { readonly key: string; readonly atLeast: number | bigint | ExactNumber }
-  | { readonly prefix: string; readonly version: string }
+  | { readonly prefix: string; readonly version: string | undefined }
 
 export interface KeysOptions extends CallOptions {
   /** Only the keys between these two, which are left out themselves. */
-  readonly after?: string | undefined
-  readonly before?: string | undefined
+  readonly after?: string | null | undefined
+  readonly before?: string | null | undefined
   /** From the last key to the first. */
   readonly reverse?: boolean | undefined
   /** The size of a page. */
@@ -199,7 +199,7 @@ export interface QueryOptions extends CallOptions {
   readonly reverse?: boolean | undefined
   readonly limit?: number | undefined
   /** The `next` of the page before. */
-  readonly cursor?: string | undefined
+  readonly cursor?: string | null | undefined
   readonly versions?: boolean | undefined
 }
 

@@ -3,7 +3,7 @@ import { platform } from '#platform'
 import { parseJson, plainNumber, stringifyJson } from '../text/json.ts'
 import { DURATION_HINT, parseDuration } from '../text/units.ts'
 import { CoppiceError } from './errors.ts'
-import type { Duration, Entry, Op, Where } from './types.ts'
+import type { Duration, Entry, Op } from './types.ts'
 
 /** `{"entries": [{"conflicts": [{"field":` lies above a value, and a document may be deeper than any value. */
 export const REPLY_DEPTH = 1024
@@ -49,13 +49,6 @@ export function requestJson(body: unknown): string {
 function noJsonForm(what: string, error: unknown): CoppiceError {
   const detail = error instanceof Refusal ? error.message : `This ${what} has no JSON form: ${messageOf(error)}`
   return new CoppiceError('invalid', detail)
-}
-
-/** JSON would leave out a test for `undefined`, and everything would then match. */
-export function whereOf(where: Where | undefined): Where | undefined {
-  const [pointer] = Object.entries(where ?? {}).find(([, test]) => test === undefined) ?? []
-  if (pointer === undefined) return where
-  throw new CoppiceError('invalid', `"where" has undefined for ${quote(pointer)}. Give a value, or { exists: false }.`)
 }
 
 export function isPlain(options: object): boolean {

@@ -2,25 +2,36 @@ import type { Caller } from './caller.ts'
 import { CoppiceError } from './errors.ts'
 import { TRANSIENT } from './failures.ts'
 import { noveltyOf } from './novelty.ts'
+import { checkUnused, whereOf } from './options.ts'
 import { notANode } from './replies.ts'
 import { sleep } from './sleep.ts'
 import type { Reply } from './transport.ts'
 import type { WatchEvent, WatchOptions } from './types.ts'
-import { parseReply, requestJson, toEntry, whereOf } from './values.ts'
+import { encodeText } from './url.ts'
+import { parseReply, requestJson, toEntry } from './values.ts'
 
 /** A node says something every 5 s. */
 const SILENCE_MS = 12_000
 const PAUSE_MS = 200
 const BEHIND_MS = 300_000
+/** A node takes 16 KiB of URL and headers. */
+const MAX_FILTER_LENGTH = 12_000
 
 type Fields = Record<string, string | undefined>
 
 export async function* watch(
   caller: Caller,
   prefix: string,
-  { from, where, deltas, signal, timeout }: WatchOptions,
+  { from, where, deltas, signal, timeout, ...rest }: WatchOptions,
 ): AsyncIterable<WatchEvent> {
+  checkUnused(rest, false)
   const filter = where && requestJson(whereOf(where))
+  if (filter && encodeText(filter).length > MAX_FILTER_LENGTH) {
+    throw new CoppiceError(
+      'too_large',
+      `A watch's filter goes in its URL, where it may take ${MAX_FILTER_LENGTH} characters. Watch with a wider one.`,
+    )
+  }
   let lastId = from === 'now' ? undefined : from
   let servedAt: number | undefined
   const isOver = (): boolean => signal?.aborted || caller.closed.aborted

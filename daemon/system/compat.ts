@@ -9,8 +9,8 @@ Promise.withResolvers ??= <T>(): PromiseWithResolvers<T> => {
   return resolvers as PromiseWithResolvers<T>
 }
 
-// Before Node 24, node:sqlite is missing or cannot return rows as arrays.
-const builtIn = Number.parseInt(process.versions.node, 10) >= 24
+// Before Node 24.7, node:sqlite is missing, cannot return rows as arrays, or cannot bind "?1".
+const builtIn = process.versions.node.localeCompare('24.7.0', 'en', { numeric: true }) >= 0
 const sqlite: typeof Sqlite = createRequire(import.meta.url)(builtIn ? 'node:sqlite' : '@photostructure/sqlite')
 
 export type Database = Sqlite.DatabaseSyncInstance

@@ -102,6 +102,29 @@ test('a filter that would not arrive as it was given is refused', async () => {
   await expect(client.query('', { where: { a: 1 } })).rejects.toMatchObject(invalid)
 })
 
+test.each<[string, (client: any) => Promise<unknown>]>([
+  ['"before"', (client) => client.deletePrefix('kept/', { before: 'kept/0' })],
+  ['"limit"', (client) => client.deletePrefix('kept/', { limit: 1 })],
+  ['"where"', (client) => client.list('kept/', { where: { '': 2 } })],
+  ['"where"', (client) => client.count('kept/', { where: () => false })],
+  ['"filter"', (client) => all(client.watch('kept/', { filter: { '': 2 } }))],
+  ['"/a"', (client) => client.count('kept/', { '/a': 1 })],
+  ['"after"', (client) => client.query('kept/', { after: 'kept/0' })],
+  ['"ifAbsent"', (client) => client.put('kept/0', 2, { ifAbsent: true })],
+  ['"ifVersion"', (client) => client.batch([{ op: 'delete', key: 'kept/0' }], { ifVersion: 'v' })],
+  ['"ifVersion"', async (client) => client.delete('kept/0', { ifVersion: (await client.get('kept/0')).version })],
+])('the option %s is refused where it would be ignored (%#)', async (name, call) => {
+  await fill('kept/', [1])
+  await expect(call(client)).rejects.toMatchObject({ code: 'invalid', message: expect.stringContaining(name) })
+  expect(await client.get('kept/0')).toMatchObject({ value: 1 })
+})
+
+test('a filter that is too long for the URL of a watch is refused as that', async () => {
+  const where = { '/id': { in: Array.from({ length: 1000 }, (_, n) => `a-rather-long-id-${n}`) } }
+  await expect(all(client.watch('', { where }))).rejects.toMatchObject({ code: 'too_large' })
+  expect(await client.count('', { where })).toBe(0)
+})
+
 test('deletePrefix takes the keys under a prefix, and refuses to take all', async () => {
   await Promise.all([fill('gone/', [1, 2, 3]), client.put('gone', 'stays')])
   expect(await client.deletePrefix('gone/', { copies: 2, timeout: 0 })).toEqual({

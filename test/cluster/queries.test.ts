@@ -70,6 +70,8 @@ test.each([
   [{ where: { '/a': { in: 1 } } }, /^where\["\/a"\]\.in must be a list/],
   [{ where: { '/a': { gt: null } } }, /^where\["\/a"\]\.gt must be a number or text/],
   [{ where: { '/a': { exists: 1 } } }, /^where\["\/a"\]\.exists must be true or false/],
+  [{ where: { '/a': { gt: 5, lt: '9' } } }, /^where\["\/a"\] has a number and text/],
+  ['{"where":{"/a":{"gt":5},"/a":{"lt":9}}}', /^where\["\/a"\] is given twice/],
   [{ orderBy: '/a~' }, /^orderBy in the body must be a JSON Pointer/],
   [{ cursor: 'x' }, /^cursor in the body/],
   [{ sort: '/a' }, /"sort"/],
@@ -88,6 +90,19 @@ test("a filter's text is data, and its numbers keep every digit", async () => {
   const find = async (where: string) => keysIn(await node.http('POST', '/v1/query', `{"prefix":"n/","where":${where}}`))
   expect(await find(JSON.stringify({ [`/${text}`]: text }))).toEqual(['n/1'])
   expect([await find('{"/n":9007199254740992}'), await find('{"/n":{"gt":9007199254740992}}')]).toEqual([[], ['n/1']])
+})
+
+test.each([
+  ['a member called "value"', [{ value: 1 }]],
+  ['half a surrogate pair', 'Ann\ud83d'],
+])('a query and a watch find the same entry by %s', async (name, v) => {
+  const prefix = `same${name.length}/`
+  await putAll(node, { [`${prefix}it`]: { v }, [`${prefix}zero`]: { v: 0 } })
+  const where = { '/v': v }
+  expect(keysIn(await node.http('POST', '/v1/query', { prefix, where }))).toEqual([`${prefix}it`])
+  const events = await Events.open(node, `prefix=${prefix}&where=${encodeURIComponent(JSON.stringify(where))}`)
+  await events.next('reset')
+  expect(await events.next('change')).toMatchObject({ entries: [{ key: `${prefix}it` }] })
 })
 
 test('a live query from now tells of keys as they begin and cease to match, and of no others', async () => {

@@ -59,6 +59,22 @@ test('a scoped token reads and writes under its prefixes, and nowhere else', asy
   expect(json.entries).toMatchObject([{ key: 'menu/1' }])
 })
 
+test('a forbidden call does not fail those that share its request', async () => {
+  const client = cluster.client([node], { token })
+  const calls = [client.put('cart/2', 2), client.put('menu/2', 2), client.get('menu/1'), client.get('pay/1')]
+  expect((await Promise.allSettled(calls)).map(({ status }) => status === 'fulfilled')).toEqual([
+    true,
+    false,
+    true,
+    false,
+  ])
+})
+
+test('the same token can be added again, but not with other rights', async () => {
+  const again = (write: string[]) => node.http('POST', '/v1/tokens', { name: 'kiosk', read: ['menu/'], write, token })
+  expect([(await again(['cart/'])).status, (await again(['pay/'])).status]).toEqual([200, 400])
+})
+
 test('it can use no other route', async () => {
   const tried = [...READS('{key}'), ...WRITES('{key}')].map(
     ([method, path]) => `${method} ${path.replace(/\d$|\?.*/, '')}`,

@@ -175,7 +175,7 @@ export class Devices {
   }
 }
 
-/** So that versions sort by their numbers. */
+/** So that versions sort by their numbers, and "0.2.0-pre" before "0.2.0". */
 function padded(version: string): string {
-  return version.replace(/\d+/g, (digits) => digits.padStart(8, '0'))
+  return `${version}~`.replace(/\d+/g, (digits) => digits.padStart(8, '0'))
 }
