@@ -68,6 +68,10 @@ export function pendingId(key: string): CellId {
   return INDEX.pending + key
 }
 
+export function isIndexEntry(id: CellId): boolean {
+  return id[0] === INDEX.entry
+}
+
 export function isIndexRow(id: CellId): boolean {
   return id[0] === INDEX.entry || id[0] === INDEX.pending
 }

@@ -56,6 +56,7 @@ export interface Page<T = KeyEntry> {
 
 /** A page of a list ends early once its values are this large. */
 const PAGE_BYTES = 16 * 2 ** 20
+const PAGE_SEARCH_LENGTH = 2 ** 20
 export const MAX_READ_BYTES = 32 * 2 ** 20
 /** What each key, name and value takes in memory beside its own bytes. */
 const OVERHEAD_BYTES = 24
@@ -79,6 +80,10 @@ export class Reader {
   limitBytes = MAX_READ_BYTES
   /** Told of each increase of `bytes`. It may throw a `Refusal`. */
   onBytes: ((more: number) => void) | undefined
+  /** The length of the values that filters have searched, whether or not they were then returned. */
+  searched = 0
+  /** How many deleted keys, members and fields it has passed over. */
+  skipped = 0
   #effort = 0
 
   constructor(
@@ -96,7 +101,7 @@ export class Reader {
 
   /** Whether a page should end here. A document with a small value can still take seconds to open. */
   get isSpent(): boolean {
-    return this.#effort >= 1
+    return this.#effort + this.searched / PAGE_SEARCH_LENGTH >= 1
   }
 
   /** Counts a key, name or value that is returned. */
@@ -196,7 +201,9 @@ export class Reader {
   #look(id: CellId, head: Row): KeyType[] {
     for (const sibling of intact(id, head).cell) this.seen.add(sibling)
     for (const dot of head.summary?.frontier ?? []) this.seen.add(dot)
-    return typesOf(head, this.timeMs)
+    const types = typesOf(head, this.timeMs)
+    if (types.length === 0) this.skipped++
+    return types
   }
 
   #view(key: string, head: Row, type: KeyType, part: Part): KeyEntry | undefined {
@@ -269,7 +276,10 @@ export class Reader {
     let visited = 0
     const from = after === undefined ? undefined : fieldId(key, kind, after)
     for (const [id, row] of this.rows.scan(fieldPrefix(key, kind), from)) {
-      if (!intact(id, row).cell.some(isLive)) continue
+      if (!intact(id, row).cell.some(isLive)) {
+        this.skipped++
+        continue
+      }
       if (last !== undefined && (visited === limit || this.isFull)) return last
       last = detached(nameOf(id))
       visited++

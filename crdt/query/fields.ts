@@ -12,25 +12,35 @@ export type Fields = (path: Path) => Value | undefined
 const OPAQUE = new Uint8Array()
 
 /** For any type but a document, which takes an engine. */
-export function fieldsOf(rows: Rows, key: string, head: Row, type: KeyType): Fields {
-  if (type === 'register') return within(winnerOf(head))
-  if (type === 'counter') return within(new Json(String(head.summary?.sum ?? 0n)))
+export function fieldsOf(rows: Rows, key: string, head: Row, type: KeyType, find = valueAt): Fields {
+  if (type === 'register') return within(winnerOf(head), find)
+  if (type === 'counter') return within(new Json(String(head.summary?.sum ?? 0n)), find)
   return (path) => {
     if (path[0] === undefined || type !== 'map') return valueAt(OPAQUE, path)
     const id = fieldId(key, FIELD.mapField, path[0])
     const value = winnerOf(intact(id, rows.get(id)))
-    return value === undefined ? value : valueAt(value, path, 1)
+    return value === undefined ? value : find(value, path, 1)
   }
 }
 
-/** Nothing, if the key shows nothing. */
+/** Nothing, if the key shows nothing. The work of each look counts towards the reader's page. */
 export function readFields(reader: Reader, key: string, head: Row): Fields | undefined {
   const [type] = reader.look(key, head)
-  return type && (type === 'document' ? within(reader.document(key)) : fieldsOf(reader.rows, key, head, type))
+  const find: typeof valueAt = (value, path, from) => {
+    reader.searched += lengthOf(value)
+    return valueAt(value, path, from)
+  }
+  return (
+    type && (type === 'document' ? within(reader.document(key), find) : fieldsOf(reader.rows, key, head, type, find))
+  )
 }
 
-function within(value: Value | undefined): Fields {
-  return (path) => (value === undefined ? value : valueAt(value, path))
+export function lengthOf(value: Value): number {
+  return value instanceof Json ? value.text.length : value.length
+}
+
+function within(value: Value | undefined, find: typeof valueAt): Fields {
+  return (path) => (value === undefined ? value : find(value, path))
 }
 
 function winnerOf({ cell }: Row): Value | undefined {

@@ -49,12 +49,12 @@ export interface Filter {
 }
 
 export function matches({ tests }: Filter, fields: Fields): boolean {
-  return tests.every(({ path, oneOf, exists, bounds }) => {
-    const value = fields(path)
-    const rank = rankOf(value)
-    if (exists !== undefined && exists !== (value !== undefined)) return false
-    return (!oneOf || oneOf.has(value, rank)) && bounds.every((bound) => isWithin(rank, bound))
-  })
+  return tests.every((test) => passes(test, fields(test.path)))
+}
+
+export function passes({ oneOf, exists, bounds }: Test, value: Value | undefined, rank = rankOf(value)): boolean {
+  if (exists !== undefined && exists !== (value !== undefined)) return false
+  return (!oneOf || oneOf.has(value, rank)) && bounds.every((bound) => isWithin(rank, bound))
 }
 
 export function keyMatches(filter: Filter, reader: Reader, key: string): boolean {

@@ -7,6 +7,7 @@ export type Path = readonly string[]
 
 const [QUOTE, BACKSLASH, COMMA, SPACE] = [0x22, 0x5c, 0x2c, 0x20]
 const [OPEN_ARRAY, CLOSE_ARRAY, OPEN_OBJECT, CLOSE_OBJECT] = [0x5b, 0x5d, 0x7b, 0x7d]
+const POSITION = /^(0|[1-9]\d*)$/
 
 export function isPointer(text: string): boolean {
   return (text === '' || text[0] === '/') && !/~(?![01])/.test(text) && text.isWellFormed()
@@ -22,29 +23,49 @@ export function pathOf(pointer: string): Path {
 /** What lies at `path`, from its step `from` on. Of two members with one name the last counts, as in JavaScript. */
 export function valueAt(value: Value, path: Path, from = 0): Value | undefined {
   if (!(value instanceof Json)) return from === path.length ? value : undefined
-  let text = value.text.trim()
-  for (let step = from; step < path.length; step++) {
-    let found: string | undefined
-    eachChild(text, (name, start, end) => {
-      if (name === path[step]) found = text.slice(start, end)
-    })
-    if (found === undefined) return undefined
-    text = found
+  const text = value.text.trim()
+  let found: string | undefined
+  /** Returns where the value at `start` ends, so that no text is passed twice, however deep the path goes. */
+  const enter = (start: number, step: number): number => {
+    const name = path[step]
+    if (name === undefined) {
+      const end = endOfValue(text, start)
+      found = text.slice(start, end)
+      return end
+    }
+    found = undefined
+    const position = POSITION.test(name) ? Number(name) : -1
+    return passChildren(text, start, (child, at) =>
+      child === name || child === position ? enter(at, step + 1) : endOfValue(text, at),
+    )
   }
-  return text[0] === '"' ? unquote(text, 0, text.length) : new Json(text)
+  if (from === path.length) found = text
+  else enter(0, from)
+  return found === undefined ? found : found[0] === '"' ? unquote(found, 0, found.length) : new Json(found)
 }
 
 /** Visits the members of an object, or the items of an array under their positions. */
 export function eachChild(text: string, visit: (name: string, start: number, end: number) => void): void {
-  const isObject = text.charCodeAt(0) === OPEN_OBJECT
-  if (!isObject && text.charCodeAt(0) !== OPEN_ARRAY) return
-  for (let at = pastSpace(text, 1), index = 0; at < text.length - 1; index++) {
-    const nameEnd = isObject ? endOfText(text, at) : at
-    const start = isObject ? pastSpace(text, pastSpace(text, nameEnd) + 1) : at
+  passChildren(text, 0, (child, start) => {
     const end = endOfValue(text, start)
-    visit(isObject ? unquote(text, at, nameEnd) : String(index), start, end)
-    at = pastSpace(text, pastSpace(text, end) + 1)
+    visit(String(child), start, end)
+    return end
+  })
+}
+
+/** Returns the end of the value at `start`. `pass` returns that of a child, which has a name or a position. */
+function passChildren(text: string, start: number, pass: (child: string | number, start: number) => number): number {
+  const isObject = text.charCodeAt(start) === OPEN_OBJECT
+  if (!isObject && text.charCodeAt(start) !== OPEN_ARRAY) return endOfValue(text, start)
+  const closing = isObject ? CLOSE_OBJECT : CLOSE_ARRAY
+  let at = pastSpace(text, start + 1)
+  for (let index = 0; at < text.length && text.charCodeAt(at) !== closing; index++) {
+    const nameEnd = isObject ? endOfText(text, at) : at
+    const child = isObject ? unquote(text, at, nameEnd) : index
+    at = pastSpace(text, pass(child, isObject ? pastSpace(text, pastSpace(text, nameEnd) + 1) : at))
+    if (text.charCodeAt(at) === COMMA) at = pastSpace(text, at + 1)
   }
+  return at + 1
 }
 
 function unquote(text: string, start: number, end: number): string {

@@ -49,8 +49,8 @@ export function canonical(value: Value | undefined): string {
 }
 
 function escaped(text: string): string {
-  // biome-ignore lint/suspicious/noControlCharactersInRegex: these would end a sort key, or SQLite's text
-  return text.toWellFormed().replace(/[\x00-\x02]/g, (char) => PAST_END + char.charCodeAt(0))
+  // biome-ignore lint/suspicious/noControlCharactersInRegex: these would end a sort key, or not be SQLite's text
+  return text.replace(/[\x00-\x02\p{Surrogate}]/gu, (char) => PAST_END + char.charCodeAt(0))
 }
 
 function rankOfNumber(text: string): string {

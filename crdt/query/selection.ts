@@ -3,8 +3,8 @@ import { compareText } from '../key.ts'
 import type { Reader } from '../read.ts'
 import { intact, type Row, rowsIn } from '../rows.ts'
 import { firstIndex } from '../search.ts'
-import { Json } from '../value.ts'
-import { readFields } from './fields.ts'
+import { isValue } from '../value.ts'
+import { lengthOf, readFields } from './fields.ts'
 import { matches } from './filter.ts'
 import type { Index } from './indexes.ts'
 import { type Path, pathOf } from './json-text.ts'
@@ -13,7 +13,7 @@ import { END, sortKeyOf } from './rank.ts'
 
 /** With more pending keys than this, an index is of no use until it has caught up. */
 const MAX_PENDING = 1024
-/** The work of one slice: so many rows, where each so many bytes of JSON, and each document, count for more. */
+/** The work of one slice: so many rows, where each so many bytes, and each document, count for more. */
 const SLICE = { rows: 512, bytesPerRow: 1024, rowsPerDocument: 32 }
 
 export function keyAt(place: string): string {
@@ -89,8 +89,8 @@ export class Selection {
     const isBare = filter.tests.length === 0 && !this.#orderBy
     const fields = isBare ? undefined : readFields(this.#reader, key, head)
     if (head.summary?.roots && !isBare) this.#work += SLICE.rowsPerDocument
-    for (const { payload } of head.cell)
-      if (payload instanceof Json) this.#work += payload.text.length / SLICE.bytesPerRow
+    // Even a value that is not searched has been read from the disk.
+    for (const { payload } of head.cell) if (isValue(payload)) this.#work += lengthOf(payload) / SLICE.bytesPerRow
     if (isBare ? this.#reader.look(key, head).length === 0 : !fields || !matches(filter, fields)) return
 
     const place = (fields && this.#orderBy ? sortKeyOf(fields(this.#orderBy)) : '') + key

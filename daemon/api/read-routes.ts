@@ -2,6 +2,7 @@ import * as z from 'zod/mini'
 import { quote, Refusal } from '#crdt/errors'
 import { checkKey } from '#crdt/key'
 import { type KeyEntry, MAX_READ_BYTES, type Part, type Reader } from '#crdt/read'
+import { bucketNamedBy } from '#crdt/scope'
 import { Json, MAX_VALUE_BYTES } from '#crdt/value'
 import { type Condition, holds } from '../replica/face.ts'
 import { arrayParts, entryParts, type ShownEntry, valueParts, viewParts } from '../text/entry-json.ts'
@@ -111,7 +112,7 @@ export const readRoutes: Route[] = [
       const tested = wanted.flatMap((each) => ('key' in each ? each.key : call.keysUnder(each.prefix)))
       const entries = await call.read(wanted.length > 0 ? [...keys, ...tested] : keys, (reader) => {
         for (const key of tested) call.checkAbsent(key)
-        for (const each of wanted) if ('prefix' in each) reader.seen.join(services.replica.pastOf(each.prefix))
+        for (const prefix of oneForEachBucket(wanted)) reader.seen.join(services.replica.pastOf(prefix))
         checkConditions(reader, wanted)
         return keys.map((key) => {
           const entry = read(reader, key, part, request.query.versions)
@@ -133,6 +134,12 @@ function read(reader: Reader, key: string, part: Part, versions: boolean): Shown
 
 function isPart({ member, field, after, limit }: Part): boolean {
   return (member ?? field ?? after ?? limit) !== undefined
+}
+
+/** The prefixes of one bucket share their past, and so do those that name none. */
+function oneForEachBucket(wanted: readonly Condition[]): Iterable<string> {
+  const prefixes = wanted.flatMap((each) => ('prefix' in each ? each.prefix : []))
+  return new Map(prefixes.map((prefix) => [bucketNamedBy(prefix), prefix])).values()
 }
 
 function checkConditions(reader: Reader, wanted: readonly Condition[]): void {

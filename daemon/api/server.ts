@@ -159,7 +159,7 @@ export class ApiServer {
     if (sent?.parsed instanceof Object && !Array.isArray(sent.parsed))
       this.#names.check(route, 'body', Object.keys(sent.parsed))
     const body = route.body && validate(route.body, sent?.parsed, 'body')
-    const attempt = sent && route.headers?.includes('Idempotency-Key') ? attemptOf(incoming, [sent.bytes]) : undefined
+    const attempt = sent && route.headers?.includes('Idempotency-Key') ? attemptOf(request, [sent.bytes]) : undefined
     return route.handle({ query, body, attempt, key, incoming, headers, share, rights, askForBody }, this.#services)
   }
 

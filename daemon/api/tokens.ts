@@ -29,9 +29,10 @@ export class Rights {
     if (this.removed.aborted) throw new Refusal('unauthorized', `The token ${quote(name)} has been removed.`)
     const allowed = use === 'write' ? write : [...read, ...write]
     const outside = keys.find((key) => !allowed.some((prefix) => key.startsWith(prefix)))
-    if (outside === undefined) return
+    if (outside === undefined && allowed.length > 0) return
+    const what = outside === undefined ? '' : ` ${quote(outside)}`
     const limit = allowed.length > 0 ? `only under ${allowed.slice(0, 4).map(quote).join(', ')}` : 'nothing'
-    throw new Refusal('forbidden', `The token ${quote(name)} may not ${use} ${quote(outside)}. It may ${use} ${limit}.`)
+    throw new Refusal('forbidden', `The token ${quote(name)} may not ${use}${what}. It may ${use} ${limit}.`)
   }
 
   revoke(): void {

@@ -44,7 +44,7 @@ export const writeRoutes: Route[] = [
       ]
       return call.write(
         [{ op: 'put', key, value, ttlMs: request.query.ttl }],
-        attemptOf(request.incoming, content),
+        attemptOf(request, content),
         preconditionsOf(request.incoming, key),
       )
     },
@@ -62,7 +62,7 @@ export const writeRoutes: Route[] = [
     handle: (request, services) =>
       new SessionCall(request, services).write(
         [{ op: 'delete', key: request.key }],
-        attemptOf(request.incoming, ['delete', request.key]),
+        attemptOf(request, ['delete', request.key]),
         preconditionsOf(request.incoming, request.key),
       ),
   }),

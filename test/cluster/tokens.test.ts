@@ -75,6 +75,18 @@ test('the same token can be added again, but not with other rights', async () =>
   expect([(await again(['cart/'])).status, (await again(['pay/'])).status]).toEqual([200, 400])
 })
 
+test("a token's idempotency keys are its own, and one that only reads cannot write even nothing", async () => {
+  const write = async (by: string, ...ops: object[]) =>
+    (await node.http('POST', '/v1/write', { ops }, { ...bearing(by), 'Idempotency-Key': 'sale-17' })).status
+  const sale = (key: string) => ({ op: 'incr', key })
+  const reader = await add({ name: 'reader', read: ['menu/'] })
+  expect(await write(reader)).toBe(403)
+  await node.http('DELETE', '/v1/tokens/reader')
+  expect([await write(token, sale('cart/n')), await write(token, sale('cart/n'))]).toEqual([200, 200])
+  expect(await write('full', sale('pay/n'))).toBe(200)
+  expect([await node.get('cart/n'), await node.get('pay/n')]).toEqual([1, 1])
+})
+
 test('it can use no other route', async () => {
   const tried = [...READS('{key}'), ...WRITES('{key}')].map(
     ([method, path]) => `${method} ${path.replace(/\d$|\?.*/, '')}`,

@@ -1,11 +1,16 @@
 import fc from 'fast-check'
-import { expect, test } from 'vitest'
+import { expect, test, vi } from 'vitest'
 import { isIndexRow } from '#crdt/cell-id'
 import { compareText } from '#crdt/key'
+import { valueAt } from '#crdt/query/json-text'
 import { canonical, rankOf } from '#crdt/query/rank'
+import { Selection } from '#crdt/query/selection'
+import { Reader } from '#crdt/read'
 import { Json } from '#crdt/value'
 import { toFilter } from '#daemon/api/filters'
 import { toValue } from '#daemon/api/schemas'
+import { holds } from '#daemon/replica/reading/conditions'
+import { versionOf } from '#daemon/text/version'
 import { long, seeds } from '../length.ts'
 import { plainQuery } from '../plain-query.ts'
 import { ask, shownBy } from './asking.ts'
@@ -38,8 +43,11 @@ const write = fc.oneof(
   fc.record({ op: fc.constant('incr'), key, by: fc.bigInt(-3n, 3n) }),
   fc.record({ op: fc.constant('delete'), key }),
 )
-const bound = fc.oneof(number, text)
-const operators = fc.dictionary(fc.constantFrom('gt', 'gte', 'lt', 'lte'), bound, { minKeys: 1, maxKeys: 2 })
+const operators = fc.oneof(
+  ...[number, text].map((bound: fc.Arbitrary<unknown>) =>
+    fc.dictionary(fc.constantFrom('gt', 'gte', 'lt', 'lte'), bound, { minKeys: 1, maxKeys: 2 }),
+  ),
+)
 const wanted = fc.oneof(
   scalar,
   operators,
@@ -114,6 +122,34 @@ test('numbers rank by their value, in any spelling and at any size', () => {
   )
 })
 
+test('a pointer finds in JSON text what it finds in the parsed value', () => {
+  const name = fc.constantFrom('a', '0', '1', '01', '"', '')
+  const { tree } = fc.letrec((tie) => ({
+    tree: fc.oneof(
+      { maxDepth: 4 },
+      fc.constantFrom('1', '"a,]}"', 'null', '[]', '{ }'),
+      fc.array(tie('tree'), { maxLength: 3 }).map((items) => `[ ${items.join(' ,')}]`),
+      // Some have a member twice.
+      fc
+        .array(fc.tuple(name, tie('tree')), { maxLength: 4 })
+        .map((members) => `{${members.map(([name, value]) => `${JSON.stringify(name)} : ${value} `).join()}}`),
+    ),
+  }))
+  const step = (value: any, name: string) =>
+    value instanceof Object && Object.hasOwn(value, name) ? value[name] : undefined
+  const property = fc.property(tree, fc.array(name, { maxLength: 3 }), (text, path) => {
+    const found = valueAt(new Json(text as string), path)
+    expect(found instanceof Json ? JSON.parse(found.text) : found).toEqual(
+      path.reduce(step, JSON.parse(text as string)),
+    )
+  })
+  fc.assert(property, { seed: 1, numRuns: 3000 })
+})
+
+test('halves of surrogate pairs rank apart from each other, and from the sign that replaces them', () => {
+  expect(new Set(['\ud800', '\udc00', '\ufffd'].map((each) => rankOf(toValue(each)))).size).toBe(3)
+})
+
 const putMany = (node: SimNode, count: number, value: (i: number) => string) =>
   node.write(...Array.from({ length: count }, (_, i) => ({ op: 'put' as const, key: `k/${i}`, value: value(i) })))
 
@@ -146,6 +182,67 @@ long('an index is built under writes, and leaves nothing behind when it is dropp
   await world.finish(replica.indexer.drop('v'))
   await world.run(1000)
   expect([...replica.store.scan('')].filter(([id, row]) => isIndexRow(id) || row.indexed)).toEqual([])
+})
+
+test('building and dropping an index end no snapshot, and a query whose index is dropped goes on without it', async () => {
+  const world = new World(1)
+  const node = world.add()
+  const { queries, indexer } = node.replica
+  await world.finish(putMany(node, 2000, (i) => `${i % 2}`.padEnd(10_000, 'x')))
+  const snapshot = queries.openSnapshot(300_000)
+  await world.finish(indexer.define({ name: 'v', prefix: 'k/', fields: [''] }))
+  await world.until('it is ready', () => indexer.list()[0]!.ready)
+  const query = { prefix: 'k/', filter: toFilter({ '': { gte: '1' } }) }
+  const count = (snapshot?: string) =>
+    queries.select({ query, snapshot, most: 0, finish: ({ count, index }) => [count, index?.name] })
+  expect(await world.finish(count())).toEqual([1000, 'v'])
+  const [counted] = await world.finish(Promise.all([count(), indexer.drop('v')]))
+  expect(counted).toEqual([1000, undefined])
+  await world.run(5000)
+  expect(await world.finish(count(snapshot))).toEqual([1000, undefined])
+})
+
+test('a commit reads a key once for all the live queries that it does not match', async () => {
+  const world = new World(1)
+  const node = world.add()
+  const readsWith = async (watches: number) => {
+    for (let i = 0; i < watches; i++)
+      await world.finish(new Mirror(world, 'k/', false, { '': `${watches} ${i}` }).connect(node))
+    await world.run(100)
+    const get = vi.spyOn(node.replica.store, 'get')
+    await world.finish(putMany(node, 100, () => 'other'))
+    const reads = get.mock.calls.length
+    get.mockRestore()
+    return reads
+  }
+  const [few, many] = [await readsWith(1), await readsWith(50)]
+  expect(many).toBeLessThan(2 * few)
+})
+
+test('large values that do not match end a slice, in a map as in a register', async () => {
+  const world = new World(1)
+  const node = world.add()
+  const value = toValue({ a: 'x'.repeat(600_000) })
+  for (let i = 0; i < 6; i++) await world.finish(node.write({ op: 'map.put', key: `m/${i}`, field: 'f', value }))
+  const query = { prefix: 'm/', filter: toFilter({ '/f/b': 1 }) }
+  const selection = new Selection(query, 0, () => new Reader(node.replica.store, 0))
+  expect([...selection.run([])].length).toBe(3)
+})
+
+test('conditions may pass over only so many deleted keys', async () => {
+  const world = new World(1)
+  const node = world.add()
+  await world.finish(putMany(node, 2000, () => 'v'))
+  await world.finish(node.write(...Array.from({ length: 2000 }, (_, i) => ({ op: 'delete' as const, key: `k/${i}` }))))
+  const condition = { prefix: 'k/', version: versionOf([]) }
+  const allHold = (count: number) =>
+    node.replica.read((reader) =>
+      Array(count)
+        .fill(0)
+        .every(() => holds(reader, condition)),
+    )
+  expect(allHold(10)).toBe(true)
+  expect(() => allHold(10_000)).toThrow(/more than 100000 deleted/)
 })
 
 test('writers never wait for snapshots: the largest is dropped, and their number and time are bounded', async () => {

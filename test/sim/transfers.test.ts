@@ -152,6 +152,7 @@ long("a fork that was broken off gives way to its group's rejoin", async () => {
   const [lost] = (await world.grow(1)) as [SimNode]
   const group = await world.grow(2, { scope: ['a'] })
   await fill(world, lost, 1000, 'b/')
+  await world.finish(lost.put('a/cause', 'of all that the group writes'))
   await world.run(5000)
   const [first, away] = group.sort((node) => (node.replica.mesh.cloudlet!.carries ? -1 : 1)) as [SimNode, SimNode]
   world.network.isCut = (...ends) => ends.includes(first) && ends.includes(lost)

@@ -10,6 +10,8 @@ import { versionOf } from '../../text/version.ts'
 
 /** As many as one page of a list can have. */
 const MAX_RANGE = 10_000
+/** All of a request's conditions are tested in one turn. */
+const MAX_SKIPPED = 100_000
 
 /** Something that a read has shown, or that must be so. */
 export type Condition =
@@ -26,6 +28,7 @@ export interface Precondition {
 }
 
 export function holds(reader: Reader, condition: Condition): boolean {
+  checkEffort(reader)
   if ('prefix' in condition) {
     const { entries, next } = reader.list(condition.prefix, undefined, MAX_RANGE)
     // No version was given out for a range that does not fit on one page.
@@ -35,6 +38,7 @@ export function holds(reader: Reader, condition: Condition): boolean {
   const entry = wholeEntry(reader, condition.key)
   if (!entry) return false
   if ('version' in condition) return versionOf([entry]) === condition.version
+  if (entry.value instanceof Uint8Array) return false
   const shown = valueAt(new Json([...viewParts(entry)].join('')), [])
   if ('equals' in condition) return new Choice([condition.equals]).has(shown)
   return isWithin(rankOf(shown), { op: 'gte', rank: rankOf(condition.atLeast) })
@@ -42,6 +46,7 @@ export function holds(reader: Reader, condition: Condition): boolean {
 
 export function checkPreconditions(reader: Reader, preconditions: readonly Precondition[]): void {
   for (const { key, allows } of preconditions) {
+    checkEffort(reader)
     const entry = wholeEntry(reader, key)
     const version = entry && versionOf([entry])
     if (allows(version)) continue
@@ -54,6 +59,14 @@ export function checkPreconditions(reader: Reader, preconditions: readonly Preco
       },
     )
   }
+}
+
+function checkEffort({ skipped }: Reader): void {
+  if (skipped <= MAX_SKIPPED) return
+  throw new Refusal(
+    'too_large',
+    `These conditions pass over more than ${MAX_SKIPPED} deleted keys, members and fields. Use fewer, or longer prefixes.`,
+  )
 }
 
 export function isWhole({ next }: KeyEntry): boolean {

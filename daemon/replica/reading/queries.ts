@@ -9,7 +9,7 @@ import type { Store } from '../state/store.ts'
 const MAX_SNAPSHOTS = 64
 /** Of the queries that take more than one slice. */
 const MAX_RUNNING = 32
-/** A query starts again when its snapshot is dropped. */
+/** A query starts again when its snapshot or its index is dropped. */
 const TRIES = 3
 
 export interface Selecting<T> {
@@ -73,8 +73,10 @@ export class Queries {
       try {
         const selection = new Selection(query, most, () => new Reader(snapshot.rows, snapshot.timeMs, this.documents))
         const slices = selection.run(snapshot.indexes)
-        if (!slices.next().done) await this.#complete(slices, snapshot, signal)
-        if (!snapshot.goneBecause) return finish(selection, snapshot)
+        const isSound = (): boolean =>
+          !snapshot.goneBecause && (!selection.index || snapshot.indexes.includes(selection.index))
+        if (!slices.next().done) await this.#complete(slices, isSound, signal)
+        if (isSound()) return finish(selection, snapshot)
         if (id === undefined && tries === TRIES) {
           throw new Refusal(
             'overloaded',
@@ -92,7 +94,7 @@ export class Queries {
     this.#isStopped = true
   }
 
-  async #complete(slices: Iterator<void>, snapshot: Snapshot, signal: AbortSignal | undefined): Promise<void> {
+  async #complete(slices: Iterator<void>, isSound: () => boolean, signal: AbortSignal | undefined): Promise<void> {
     if (this.#running >= MAX_RUNNING) {
       throw new Refusal(
         'overloaded',
@@ -105,7 +107,7 @@ export class Queries {
         // They take turns, so that many hold up other work no longer than one.
         for (let turn = 0; turn < this.#running; turn++) await nextTurn(this.env.clock)
         if (this.#isStopped || signal?.aborted) throw new Refusal('draining', 'The query was cut short. Retry it.')
-      } while (!snapshot.goneBecause && !slices.next().done)
+      } while (isSound() && !slices.next().done)
     } finally {
       this.#running--
     }

@@ -1,6 +1,6 @@
-import { type CellId, isReceipt, keyOf } from '#crdt/cell-id'
+import { type CellId, isIndexEntry, isReceipt, keyOf } from '#crdt/cell-id'
 import { Layer } from '#crdt/layer'
-import type { Index } from '#crdt/query/indexes'
+import { entriesOf, type Index, isReady } from '#crdt/query/indexes'
 import type { Row, Rows } from '#crdt/rows'
 import { isWriterRow } from '#crdt/writers'
 import { payloadBytes } from '#overlay/cell-shapes'
@@ -14,7 +14,8 @@ export interface Snapshot {
   readonly rows: Layer
   readonly prefix: string
   readonly timeMs: number
-  readonly indexes: readonly Index[]
+  /** Those that were ready at its opening, and have not been dropped since. It keeps the entries of no others. */
+  indexes: readonly Index[]
   bytes: number
   /** Why it can no longer be read. */
   goneBecause?: string
@@ -28,7 +29,8 @@ export class Snapshots {
   constructor(private readonly store: Rows & { readonly indexes: readonly Index[] }) {}
 
   open(prefix: string, timeMs: number): Snapshot {
-    const snapshot = { rows: new Layer(this.store), prefix, timeMs, indexes: this.store.indexes, bytes: 0 }
+    const indexes = this.store.indexes.filter(isReady)
+    const snapshot = { rows: new Layer(this.store), prefix, timeMs, indexes, bytes: 0 }
     this.#open.add(snapshot)
     return snapshot
   }
@@ -43,12 +45,17 @@ export class Snapshots {
     for (const snapshot of this.#open) this.close(snapshot, because)
   }
 
+  indexesChanged(): void {
+    for (const each of this.#open) each.indexes = each.indexes.filter((index) => this.store.indexes.includes(index))
+  }
+
   /** Call it before a row changes. */
   keep(id: CellId): void {
     if (this.#open.size === 0 || isReceipt(id) || isWriterRow(id)) return
     let old: Row | undefined
     for (const snapshot of this.#open) {
       if (!keyOf(id).startsWith(snapshot.prefix) || snapshot.rows.changes.get(id)) continue
+      if (isIndexEntry(id) && !snapshot.indexes.some((index) => id.startsWith(entriesOf(index)))) continue
       old ??= this.store.get(id)
       snapshot.rows.set(id, old)
       const bytes = old.cell.reduce(

@@ -164,6 +164,7 @@ export class Store implements Rows {
 
   setIndexes(indexes: readonly Index[]): void {
     this.indexes = indexes
+    this.snapshots.indexesChanged()
     this.#touch()
   }
 
@@ -176,7 +177,9 @@ export class Store implements Rows {
       return reindex(this.#set, this.indexes, key, head, readFields(reader, key, head))
     })
     if (!next || next === head) return next !== undefined
-    this.#set(headId(key), next)
+    // No snapshot needs the old head: it shows the same, and names the same entries of each ready index unless the key
+    // was pending. To keep it would end every snapshot during a build.
+    this.#recent.set(headId(key), next)
     for (const { payload } of head.cell) this.#recentBytes += payloadBytes(payload)
     return true
   }

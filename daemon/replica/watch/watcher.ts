@@ -213,10 +213,12 @@ export class Watcher {
   /** Sends as many of the dirty keys as one event takes, and says whether more are left. */
   #sendDirty(): boolean {
     const dirty = this.#dirty ?? new Set<string>()
-    const change = new ChangeData(this.#reader(), this.request.filter)
+    const reader = this.#reader()
+    const change = new ChangeData(reader, this.request.filter)
     const keys: string[] = []
     for (const key of dirty) {
-      if (change.size >= LAST_PAGE.keys || change.bytes > LAST_PAGE.bytes || !change.add(key)) break
+      const isFull = keys.length >= LAST_PAGE.keys || change.bytes + reader.searched > LAST_PAGE.bytes
+      if (isFull || !change.add(key)) break
       keys.push(key)
     }
     if (!this.#claim(change, keys)) return true

@@ -2,7 +2,6 @@ import { type CellId, isHead, isReceipt, keyOf } from '#crdt/cell-id'
 import type { Dot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
 import { hashText } from '#crdt/hash'
-import { keyMatches } from '#crdt/query/filter'
 import { bucketNamedBy } from '#crdt/scope'
 import { coverOf } from '#crdt/stamps'
 import { MAX_TOKENS, TOKEN_DOTS } from '#crdt/token'
@@ -11,6 +10,7 @@ import type { Draft } from '../state/draft.ts'
 import { fingerprintAfter } from '../state/log.ts'
 import { type Bookmark, formatWatchId } from './id.ts'
 import type { Outlet, View, WatchRequest } from './request.ts'
+import { sift } from './sift.ts'
 import { ChangeData, type Step, stepOf } from './step.ts'
 import { type Crowd, type Watched, Watcher } from './watcher.ts'
 
@@ -125,19 +125,12 @@ export class Watches implements Crowd {
 
   /** So that a live query is told of the end of a match, and not of each change to a key that it never had. */
   #noteMatches(changing: () => readonly string[]): void {
-    let keys: readonly string[] | undefined
-    for (const topic of this.#topics.values()) {
-      const { prefix, filter } = topic
-      if (!filter) continue
-      keys ??= changing()
-      const reader = this.watched.sessions.reader(new Vector(), this.timeMs)
-      try {
-        topic.matched = new Set(keys.filter((key) => key.startsWith(prefix) && keyMatches(filter, reader, key)))
-      } catch (error) {
-        if (!(error instanceof Refusal)) throw error
-        for (const watcher of topic.watchers) this.drop(watcher)
-      }
-    }
+    for (const [topic, keys] of this.#matching(changing)) topic.matched = keys
+  }
+
+  #matching(keys: () => Iterable<string>): ReadonlyMap<Topic, ReadonlySet<string>> {
+    const live = [...this.#topics.values()].filter(({ filter }) => filter)
+    return live.length === 0 ? new Map() : sift(this.watched.sessions.reader(new Vector(), this.timeMs), keys(), live)
   }
 
   /** A group of operations has become visible, or, without a draft, a diff has. */
@@ -186,13 +179,19 @@ export class Watches implements Crowd {
   #publish(step: Step, at: Omit<Bookmark, 'view'>): void {
     if (step.size === 0) return
     for (const watcher of this.#all) watcher.changed(step)
+    const matching = this.#matching(() => step.keys())
+    const changes = [...step]
     for (const topic of this.#topics.values()) {
-      const keys = [...step].filter(([key]) => key.startsWith(topic.prefix))
+      const [before, after] = [topic.matched, matching.get(topic)]
+      const keys =
+        before && after
+          ? changes.filter(([key]) => before.has(key) || after.has(key))
+          : changes.filter(([key]) => key.startsWith(topic.prefix))
       if (keys.length === 0) continue
       try {
         const change = new ChangeData(this.watched.sessions.reader(topic.seen, this.timeMs), topic.filter)
         const add = (key: string, cells: Set<CellId> | undefined): boolean => {
-          const wasShown = topic.matched?.has(key) ?? true
+          const wasShown = before?.has(key) ?? true
           return change.add(key, topic.deltas && wasShown ? cells : undefined, wasShown)
         }
         if (!keys.every(([key, cells]) => add(key, cells))) {
