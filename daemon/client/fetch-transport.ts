@@ -6,11 +6,56 @@ import type { HttpRequest, Reply, Transport } from './transport.ts'
 /** Fetch does not show how an upload is getting on, so it gets the time that a slow link would need. */
 const UPLOAD_BYTES_PER_MS = 8
 
-/** Requests by a browser's fetch. */
-export class FetchTransport implements Transport {
-  readonly #open = new Set<AbortController>()
+/** Only in a window do its events ever come. A worker has none, and some runtimes lack even the methods. */
+const page = globalThis as Partial<EventTarget>
 
-  async send(node: string, { method, path, headers, body, signal, silenceMs }: HttpRequest): Promise<Reply> {
+/**
+ * Requests by a browser's fetch. A page that is kept for the Back button also keeps its connections, of which all pages
+ * share six to a node. So watches break when it is left, and wait until it is shown. Other requests end by themselves.
+ */
+export class FetchTransport implements Transport {
+  readonly #open = new Map<AbortController, { isWatch: boolean }>()
+  readonly #closing = new AbortController()
+  /** Resolves when the page is back from the last time that it was left. */
+  #shown = Promise.resolve()
+  #show = (): void => {}
+
+  constructor() {
+    const { signal } = this.#closing
+    page.addEventListener?.('pagehide', () => this.#hide(), { signal })
+    page.addEventListener?.('pageshow', () => this.#show(), { signal })
+  }
+
+  async send(node: string, request: HttpRequest): Promise<Reply> {
+    if (request.path.split('?')[0] !== '/v1/watch') return this.#fetch(node, request, false)
+    for (;;) {
+      const shown = this.#shown
+      await shown
+      if (this.#closing.signal.aborted) throw unreachable(node, this.#closing.signal.reason)
+      try {
+        return await this.#fetch(node, request, true)
+      } catch (error) {
+        // If the page was left before the answer came, that is no failure of the node's.
+        if (shown === this.#shown) throw error
+      }
+    }
+  }
+
+  close(): void {
+    this.#closing.abort()
+    this.#show()
+    for (const controller of this.#open.keys()) controller.abort()
+  }
+
+  #hide(): void {
+    this.#shown = new Promise((resolve) => {
+      this.#show = resolve
+    })
+    for (const [controller, { isWatch }] of this.#open) if (isWatch) controller.abort()
+  }
+
+  async #fetch(node: string, request: HttpRequest, isWatch: boolean): Promise<Reply> {
+    const { method, path, headers, body, signal, silenceMs } = request
     if (/\/\.\.?(\?|$)/.test(path)) {
       throw new CoppiceError('invalid', 'A browser cannot put the name "." or ".." in a URL. Use another name.')
     }
@@ -21,7 +66,7 @@ export class FetchTransport implements Transport {
       signal?.removeEventListener('abort', end)
       controller.abort()
     }
-    this.#open.add(controller)
+    this.#open.set(controller, { isWatch })
     signal?.addEventListener('abort', end)
 
     async function within<T>(limitMs: number, step: Promise<T>): Promise<T> {
@@ -63,10 +108,6 @@ export class FetchTransport implements Transport {
       chunks,
       discard: end,
     }
-  }
-
-  close(): void {
-    for (const controller of this.#open) controller.abort()
   }
 }
 

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs'
 import { createServer } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { join } from 'node:path'
-import type { Browser } from 'playwright-core'
+import type { Browser, Page } from 'playwright-core'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
 import type { Client, ConnectOptions, WatchEvent } from '#daemon/client/index'
 import { CHROMIUM, INSECURE_HOST, launchBrowser } from './browser.ts'
@@ -28,7 +28,7 @@ describe.skipIf(!CHROMIUM && !process.env.CI)('the library in a browser', () => 
   beforeAll(async () => {
     await once(site.listen(0, '127.0.0.1'), 'listening')
     origin = `http://${INSECURE_HOST}:${(site.address() as AddressInfo).port}`
-    browser = await launchBrowser()
+    browser = await launchBrowser(undefined, { keepsLeftPages: true })
   })
   afterAll(async () => {
     await browser?.close()
@@ -46,10 +46,31 @@ describe.skipIf(!CHROMIUM && !process.env.CI)('the library in a browser', () => 
       expect(errors).toEqual([])
     })
     await page.goto(origin)
-    const all = JSON.stringify({ nodes: nodes.map(({ api }) => api), ...options })
-    await page.evaluate(`import('/coppice.js').then(({ connect }) => { client = connect(${all}); events = [] })`)
+    await connectIn(page, nodes, options)
     return page
   }
+
+  async function connectIn(page: Page, nodes: Array<Pick<Node, 'api'>>, options: Partial<ConnectOptions> = {}) {
+    const all = JSON.stringify({ nodes: nodes.map(({ api }) => api), ...options })
+    await page.evaluate(`import('/coppice.js').then(({ connect }) => { client = connect(${all}); events = [] })`)
+  }
+
+  /** Playwright loses track of a page that comes back from the back/forward cache, so this asks Chromium itself. */
+  async function evaluatorOf(page: Page) {
+    const devtools = await page.context().newCDPSession(page)
+    return async (expression: string) => {
+      const options = { expression, returnByValue: true, includeCommandLineAPI: true }
+      return (await devtools.send('Runtime.evaluate', options)).result.value
+    }
+  }
+
+  const startWatch = (page: Page) =>
+    page.evaluate(() => {
+      void (async () => {
+        for await (const event of client.watch('a/')) events.push(event)
+      })()
+    })
+  const watchIsReady = (page: Page) => page.waitForFunction(() => events.some(({ type }) => type === 'ready'))
 
   test('it writes, reads and queries from a page that is no secure context', async () => {
     const page = await open([await allowing().add()])
@@ -154,5 +175,77 @@ describe.skipIf(!CHROMIUM && !process.env.CI)('the library in a browser', () => 
       return client.get('a/k').catch((error) => error.code)
     })
     expect(code).toBe('closed')
+  })
+
+  test('a page that is left frees the connection of its watch, which resumes after Back', async () => {
+    const node = await allowing().add()
+    const page = await open([node], { retryFor: 0 })
+    // More than the six connections that a browser opens to one node.
+    for (let count = 0; count < 8; count++) {
+      await startWatch(page)
+      await watchIsReady(page)
+      await page.goto(`${origin}/${count}`)
+      await connectIn(page, [node], { retryFor: 0 })
+    }
+    await node.write({ op: 'put', key: 'a/missed', value: 1 })
+    const evaluate = await evaluatorOf(page)
+    await evaluate('history.back()')
+    const seen = () => evaluate('events.map(({ type, entries }) => entries?.[0]?.key ?? type)').catch(() => undefined)
+    await until('the change arrives', async () => (await seen())?.includes('a/missed'))
+    expect((await seen()).filter((each: string) => each !== 'ready')).toEqual(['reset', 'a/missed'])
+  })
+
+  test('leaving a page fails neither a write under way nor a watch that has had no answer yet', async () => {
+    const node = await allowing().add()
+    const page = await open([node], { retryFor: 0, timeout: '1m' })
+    const result = await page.evaluate(async () => {
+      const { fetch } = globalThis
+      const sent: string[] = []
+      const bothAreSent = new Promise<void>((resolve) => {
+        globalThis.fetch = (url, options) => {
+          if (sent.push(options!.method!) === 2) resolve()
+          // Held until the page is left, so that neither has an answer by then.
+          return isLeft.then(() => fetch(url, options))
+        }
+      })
+      const window = globalThis as unknown as EventTarget
+      const isLeft = new Promise((resolve) => window.addEventListener('pagehide', resolve))
+      const first = client.watch('a/')[Symbol.asyncIterator]().next()
+      const write = client.put('a/k', 1)
+      await bothAreSent
+      window.dispatchEvent(new Event('pagehide'))
+      await write
+      const whileAway = sent.length
+      window.dispatchEvent(new Event('pageshow'))
+      return { whileAway, first: (await first).value.type, inAll: sent.length }
+    })
+    expect(result).toEqual({ whileAway: 2, first: 'reset', inAll: 3 })
+    expect(await node.get('a/k')).toBe(1)
+  })
+
+  test('closing the client of a page that is left ends its watch, and leaves no listener', async () => {
+    const page = await open([await allowing().add()])
+    const evaluate = await evaluatorOf(page)
+    const listeners = () => evaluate(`Object.keys(getEventListeners(window)).filter((type) => type.startsWith('page'))`)
+    expect(await listeners()).toEqual(['pagehide', 'pageshow'])
+    const last = await page.evaluate(() => {
+      ;(globalThis as unknown as EventTarget).dispatchEvent(new Event('pagehide'))
+      const next = client.watch('a/')[Symbol.asyncIterator]().next()
+      client.close()
+      return next
+    })
+    expect([last.done, await listeners()]).toEqual([true, []])
+  })
+
+  test('it watches from a worker', async () => {
+    const node = await allowing().add()
+    const page = await open([node])
+    const source = `import { connect } from '${origin}/coppice.js'
+      for await (const { type } of connect({ nodes: ['${node.api}'] }).watch('a/')) postMessage(type)`
+    const first = await page.evaluate(`new Promise((resolve, reject) => {
+      const url = URL.createObjectURL(new Blob([${JSON.stringify(source)}], { type: 'text/javascript' }))
+      Object.assign(new Worker(url, { type: 'module' }), { onmessage: ({ data }) => resolve(data), onerror: reject })
+    })`)
+    expect(first).toBe('reset')
   })
 })

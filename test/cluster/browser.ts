@@ -8,7 +8,7 @@ export const CHROMIUM = process.env.CHROMIUM ?? findProgram('chromium', 'chromiu
 export const INSECURE_HOST = 'insecure.test'
 
 /** It resolves no other name, so it can reach nothing but our own nodes, at 127.0.0.1 and at `host`. */
-export function launchBrowser(host = '127.0.0.1'): Promise<Browser> {
+export function launchBrowser(host = '127.0.0.1', { keepsLeftPages = false } = {}): Promise<Browser> {
   const args = [
     '--disable-gpu',
     '--disable-quic',
@@ -19,6 +19,7 @@ export function launchBrowser(host = '127.0.0.1'): Promise<Browser> {
   const rules = [`MAP ${INSECURE_HOST} 127.0.0.1`, 'MAP * ~NOTFOUND', 'EXCLUDE 127.0.0.1', `EXCLUDE ${host}`]
   return chromium.launch({
     executablePath: CHROMIUM,
+    ignoreDefaultArgs: keepsLeftPages ? ['--disable-back-forward-cache'] : [],
     args: [...args, `--host-resolver-rules=${rules.join(', ')}`],
   })
 }
