@@ -128,7 +128,8 @@ function unreachable(node: string, cause: unknown): CoppiceError {
   const origin = globalThis.location?.origin ?? 'ORIGIN'
   const error = new CoppiceError(
     'unreachable',
-    `Cannot reach the node at ${node}: ${messageOf(cause)}. Check that it runs, and was started with --allow-origin ${origin}.`,
+    `Cannot reach the node at ${node}: ${messageOf(cause)}. Check that it runs, and was started with --allow-origin ${origin}. ` +
+      'The browser may also block a local address (Local Network Access), or plain HTTP from an HTTPS page: see its console.',
   )
   error.mayHaveApplied = true
   return error

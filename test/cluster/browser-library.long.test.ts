@@ -101,13 +101,12 @@ describe.skipIf(!CHROMIUM && !process.env.CI)('the library in a browser', () => 
     })
   })
 
-  test('a node without --allow-origin takes no write, and the error names the flag', async () => {
+  test('a node without --allow-origin takes no write, and the error names each likely cause', async () => {
     const node = await clusterForTest().add()
     const page = await open([node], { retryFor: 0 })
-    expect(await page.evaluate(() => client.put('a/k', 1).catch(({ code, message }) => [code, message]))).toEqual([
-      'unreachable',
-      expect.stringContaining(`--allow-origin ${origin}`),
-    ])
+    const failure = await page.evaluate(() => client.put('a/k', 1).catch(({ code, message }) => [code, message]))
+    expect(failure).toEqual(['unreachable', expect.stringContaining(`--allow-origin ${origin}`)])
+    expect(String(failure)).toMatch(/Local Network Access.*plain HTTP from an HTTPS page/)
     expect(await node.entries()).toEqual([])
   })
 
