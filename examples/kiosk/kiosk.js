@@ -3,6 +3,7 @@
 const RETRY_MS = 3000
 const settings = new URLSearchParams(location.hash.slice(1))
 const nodes = settings.getAll('node')
+const token = settings.get('token') || undefined
 const list = document.querySelector('ul')
 const status = document.querySelector('[role="status"]')
 
@@ -42,13 +43,21 @@ async function follow(client) {
   }
 }
 
+/** A node's own advice about tokens is for programs and for the command line. */
+function explain({ code, message }) {
+  if (code !== 'unauthorized') return message
+  return token
+    ? 'The node does not know the token in the address of this page. Correct it, and reload the page.'
+    : 'This screen needs a token. Add &token=TOKEN to the address of this page, and reload it.'
+}
+
 // A watch that has begun outlasts any outage. This loop is for a screen that starts before its nodes do.
 for (let library; ; await new Promise((resolve) => setTimeout(resolve, RETRY_MS))) {
   try {
     library ??= await loadLibrary()
-    await follow(library.connect({ nodes, token: settings.get('token') ?? undefined, retryFor: 0 }))
+    await follow(library.connect({ nodes, token, retryFor: 0 }))
   } catch (error) {
     list.replaceChildren()
-    status.textContent = error.message
+    status.textContent = explain(error)
   }
 }
