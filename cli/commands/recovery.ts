@@ -39,17 +39,12 @@ async function backup(file: string, flags: CommonFlags & { readonly since?: stri
     throw new Failure('usage', `${file} is a directory. Name a file in it.`)
   }
   const earlier = flags.since === undefined ? undefined : await readBackup(flags.since)
-  if (earlier && isSameFile(file, earlier.path)) {
-    throw new Failure(
-      'usage',
-      `${file} is the --since file, and an increment is of no use without that. Nothing was saved. Name another file.`,
-    )
-  }
-  const { checkAnswer, sinceOf } = await import('#daemon/storage/backup-chain')
+  const { checkAnswer, checkReplaceable, sinceOf } = await import('#daemon/storage/backup-chain')
   const body = earlier && JSON.stringify({ since: sinceOf(earlier) })
   // An earlier backup stays in place until the new one is whole.
   const draft = `${file}.${process.pid}.part`
   try {
+    if (earlier) checkReplaceable(file, earlier)
     await (await open(draft, 'wx', 0o600)).close()
     await withNamedNode(flags, ({ caller }) =>
       caller.run({ method: 'POST', path: '/v1/backup', body, local: true, silenceMs: 0 }, (reply) =>
@@ -88,12 +83,6 @@ async function readBackup(path: string, toBe: 'saved' | 'restored' = 'saved'): P
   } catch (error) {
     throw fileFailure('read', path, damagedBackup(error, path, toBe))
   }
-}
-
-/** Also by another path, or through a link of either kind. */
-function isSameFile(a: string, b: string): boolean {
-  const [first, second] = [a, b].map((path) => statSync(path, { bigint: true, throwIfNoEntry: false }))
-  return first !== undefined && first.dev === second?.dev && first.ino === second.ino
 }
 
 async function check(flags: CommonFlags): Promise<void> {

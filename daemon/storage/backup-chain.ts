@@ -1,5 +1,6 @@
 /** Which backup may follow which. A chain is a full backup, then increments that each start where the last file ends. */
 
+import { statSync } from 'node:fs'
 import type { ReadonlyVector } from '#crdt/vector'
 import { Malformed } from '#overlay/shape'
 import { Failure } from '../system/failure.ts'
@@ -35,6 +36,25 @@ export function sinceOf(earlier: BackupFile): string {
     'usage',
     `${earlier.path} was made by release 0.1.0, and no increment can follow it. Nothing was saved. Upgrade the node if it still runs that release, and take a full backup.`,
   )
+}
+
+/** Refuses to put an increment that follows `earlier` in place of a file that is no further along the same chain. */
+export function checkReplaceable(path: string, earlier: BackupFile): void {
+  const old = soundBackupAt(path)?.point
+  if (old?.chain !== earlier.point.chain || old.depth > earlier.point.depth) return
+  throw new Failure(
+    'usage',
+    `${path} is ${old.depth === 0 ? 'the full backup' : `increment ${old.depth}`} of the chain that this increment continues, and a restore needs every file of a chain. Nothing was saved. Name another file, or start a new chain with a full backup.`,
+  )
+}
+
+function soundBackupAt(path: string): BackupFile | undefined {
+  try {
+    return statSync(path, { throwIfNoEntry: false })?.isFile() ? readBackupFile(path) : undefined
+  } catch (error) {
+    if (error instanceof Malformed || error instanceof Failure) return undefined
+    throw error
+  }
 }
 
 /** Makes sure that what a node has sent, and lies at `path`, is a whole increment that follows `earlier`. */

@@ -6,7 +6,7 @@ import type { ReadonlyVector } from '#crdt/vector'
 import { decode, encode, expect, Malformed, Nicknames } from '#overlay/shape'
 import { block } from '../replica/formats/diff-format.ts'
 import { Failure } from '../system/failure.ts'
-import { type BackupPoint, hashOf } from './backup-point.ts'
+import { type BackupPoint, chainFrom, hashOf } from './backup-point.ts'
 import { type Manifest, parseManifest } from './manifest.ts'
 import { readRecords, toRecord } from './records.ts'
 
@@ -19,6 +19,8 @@ const FIRST_LINE: Record<BackupKind, string> = { full: 'coppice backup\n', incre
 const extras = z.object({
   rejoins: z.optional(z.string()),
   takenAtMs: z.optional(z.int()),
+  chain: z.optional(z.string()),
+  depth: z.optional(z.int().check(z.nonnegative())),
   indexes: z.optional(z.array(z.object({ name: z.string(), prefix: z.string(), fields: z.array(z.string()) }))),
 })
 type Extras = z.infer<typeof extras>
@@ -64,7 +66,7 @@ export function readBackupFile(path: string): BackupFile {
     const offset = position
     const manifest = parseManifest(text, path)
     const { data } = extras.safeParse(JSON.parse(text))
-    expect(data, 'its rejoins, its time and its indexes')
+    expect(data, 'its rejoins, its time, its chain and its indexes')
     const head = decode(block, next(), new Nicknames())
     expect(head.kind === 'head', 'the head of a diff')
     const { base, scope: buckets, sendOnly, isIncrement = false } = head.want
@@ -73,7 +75,8 @@ export function readBackupFile(path: string): BackupFile {
     while (!next().equals(end));
     if (kindAt(path, position)) throw new Malformed(`another backup is joined to it at byte ${position}`)
     const cluster = hashOf(manifest.clusterKey)
-    const point = { cluster, node: manifest.id, buckets, sendOnly, rejoins: data.rejoins, vector: head.vector }
+    const state = { cluster, node: manifest.id, buckets, sendOnly, rejoins: data.rejoins, vector: head.vector }
+    const point = { ...state, chain: data.chain ?? chainFrom(state), depth: data.depth ?? 0 }
     return { path, kind, manifest, takenAtMs: data.takenAtMs, indexes: data.indexes ?? [], offset, base, point }
   } finally {
     records.return?.()

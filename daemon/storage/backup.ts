@@ -5,7 +5,7 @@ import { givenUpIn } from '#overlay/rejoins'
 import type { Checkpoint } from '../replica/formats/checkpoint.ts'
 import type { CellStorage } from '../replica/ports/storage.ts'
 import { backupHeader } from './backup-file.ts'
-import { type BackupPoint, type Break, breakBetween, hashOf } from './backup-point.ts'
+import { type BackupPoint, type Break, breakBetween, hashOf, type SavedState } from './backup-point.ts'
 import type { Manifest } from './manifest.ts'
 
 const BREAKS: Record<Break, string> = {
@@ -21,7 +21,7 @@ export async function makeBackup(
   manifest: Manifest,
   since?: BackupPoint,
 ): Promise<Readable> {
-  const before = pointOf(cells.checkpoint(), manifest)
+  const before = stateOf(cells.checkpoint(), manifest)
   if (since) checkFollows(since, before)
   const spool = await cells.spool({
     base: since?.vector ?? NOTHING,
@@ -31,7 +31,7 @@ export async function makeBackup(
   })
   try {
     // A rejoin or a change of buckets may have come before the snapshot.
-    if (since) checkFollows(since, { ...pointOf(cells.checkpoint(), manifest), vector: spool.vector })
+    if (since) checkFollows(since, { ...stateOf(cells.checkpoint(), manifest), vector: spool.vector })
   } catch (error) {
     spool.discard()
     throw error
@@ -39,7 +39,8 @@ export async function makeBackup(
   const indexes = cells
     .checkpoint()
     .indexes?.flatMap(({ name, prefix, fields, isDropped }) => (isDropped ? [] : { name, prefix, fields: [...fields] }))
-  const notes = { rejoins: before.rejoins, takenAtMs: Date.now(), indexes }
+  const place = since && { chain: since.chain, depth: since.depth + 1 }
+  const notes = { rejoins: before.rejoins, takenAtMs: Date.now(), indexes, ...place }
   async function* chunks(): AsyncIterable<Uint8Array> {
     yield backupHeader(since ? 'increment' : 'full', manifest, notes)
     yield* spool.chunks(0)
@@ -47,7 +48,7 @@ export async function makeBackup(
   return Readable.from(chunks(), { highWaterMark: 1 }).once('close', () => spool.discard())
 }
 
-function pointOf({ scope, rejoins = [], vector }: Checkpoint, { clusterKey, id, sendOnly }: Manifest): BackupPoint {
+function stateOf({ scope, rejoins = [], vector }: Checkpoint, { clusterKey, id, sendOnly }: Manifest): SavedState {
   // A full node only hears of rejoins. None of its dots is renamed.
   const renamed = scope ? Array.from(givenUpIn(rejoins).entries(), String).sort() : []
   return {
@@ -60,7 +61,7 @@ function pointOf({ scope, rejoins = [], vector }: Checkpoint, { clusterKey, id, 
   }
 }
 
-function checkFollows(since: BackupPoint, now: BackupPoint): void {
+function checkFollows(since: BackupPoint, now: SavedState): void {
   const difference = breakBetween(since, now)
   if (difference) throw new Refusal('invalid', `${BREAKS[difference]} Take a full backup.`)
   if (now.vector.coversAll(since.vector)) return

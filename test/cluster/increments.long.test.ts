@@ -120,20 +120,31 @@ describe('with a chain of one node', () => {
     expect(readdirSync(cluster.home).filter((name) => name.endsWith('.part'))).toEqual([])
   })
 
-  test('an increment replaces another file, but never its own --since file', async () => {
-    const before = readFileSync(path('one'))
+  test('an increment never replaces a file of its own chain, by whatever name', async () => {
+    const read = () => ['full', 'one', 'two'].map((name) => readFileSync(path(name)))
+    const before = read()
     symlinkSync(path('one'), path('symbolic'))
     symlinkSync(cluster.home, path('here'))
     linkSync(path('one'), path('hard'))
     for (const name of ['one', 'here/one', 'symbolic', 'hard']) {
-      expect(await tryBackup(node, name, 'one')).toMatchObject(refusal(/is the --since file/))
+      expect(await tryBackup(node, name, 'one')).toMatchObject(refusal(/is increment 1 of the chain/))
     }
-    expect(await tryBackup(node, 'one', 'symbolic')).toMatchObject(refusal(/is the --since file/))
-    expect(readFileSync(path('one'))).toEqual(before)
-    cpSync(path('one'), path('copy'))
-    await backup(node, 'copy', 'one')
-    expect(readBackupFile(path('copy')).base.dots()).toEqual(readBackupFile(path('one')).point.vector.dots())
+    expect(await tryBackup(node, 'one', 'empty')).toMatchObject(refusal(/one is increment 1 of the chain/))
+    for (const since of ['full', 'one', 'two']) {
+      expect(await tryBackup(node, 'full', since)).toMatchObject(refusal(/full is the full backup.*Nothing was saved/))
+    }
+    expect(read()).toEqual(before)
   })
+
+  test.each(['two', 'peer', 'old', 'cut', 'blank'])(
+    'an increment since "one" replaces a copy of "%s"',
+    async (name) => {
+      cpSync(path(name), path('copy'))
+      await backup(node, 'copy', 'one')
+      expect(readFileSync(path('copy'))).not.toEqual(readFileSync(path(name)))
+      expect(readBackupFile(path('copy')).base.dots()).toEqual(readBackupFile(path('one')).point.vector.dots())
+    },
+  )
 
   test('over HTTP, the reply repeats where it starts, and a bad "since" brings no backup', async () => {
     const { point } = readBackupFile(path('one'))
@@ -156,6 +167,33 @@ describe('with a chain of one node', () => {
     const { json } = await node.http('POST', '/v1/backup', { since: formatPoint({ ...point, vector }) })
     expect(json.detail).toMatch(/lacks writes/)
   })
+})
+
+test.each(['busy', 'idle'])('a rotation on a node that is %s reuses its names after each full backup', async (kind) => {
+  const cluster = clusterForTest()
+  const { backup, tryBackup, restore, digestIn } = chainsIn(cluster)
+  const node = await cluster.add()
+  await node.put('first', 0)
+  const days = ['sun', 'mon', 'tue']
+  for (const week of [1, 2]) {
+    for (const [at, day] of days.entries()) {
+      if (kind === 'busy') await node.put(day, week)
+      await backup(node, day, days[at - 1])
+    }
+  }
+  expect(await tryBackup(node, 'mon', 'tue')).toMatchObject(refusal(/mon is increment 1 of the chain/))
+  expect(await digestIn((await restore(...days)).dir)).toBe(await digestIn(node.dir))
+})
+
+test('a full backup that was taken again of the same state is still the base of its chain', async () => {
+  const cluster = clusterForTest()
+  const { backup, tryBackup } = chainsIn(cluster)
+  const node = await cluster.add()
+  await node.put('k', 1)
+  await backup(node, 'full')
+  await backup(node, 'one', 'full')
+  await backup(node, 'full')
+  expect(await tryBackup(node, 'full', 'one')).toMatchObject(refusal(/full is the full backup/))
 })
 
 test('a node that has lost data makes no increment until it has caught up', async () => {
