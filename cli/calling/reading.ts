@@ -19,15 +19,29 @@ export function versionsOption(): Option {
 }
 
 export function whereOption(): Option {
-  return new Option('--where <json>', 'only the values that match, such as \'{"/status": "open"}\'').argParser(json)
+  return new Option('--where <json>', 'only the values that match, such as \'{"/status": "open"}\'').argParser(
+    oneJson(`Put all tests in one object, as in --where '{"/status": "open", "/total": {"gt": 5, "lt": 9}}'.`),
+  )
+}
+
+export function ifOption(): Option {
+  return new Option(
+    '--if <json>',
+    'fail unless these conditions hold, such as \'[{"key": "a", "absent": true}]\'',
+  ).argParser(
+    oneJson(`Put all conditions in one list, as in --if '[{"key": "a", "absent": true}, {"key": "b", "equals": 1}]'.`),
+  )
 }
 
 /** In an object, since commander would take `null` for no value. The node checks the shape. */
-export function json(text: string): { readonly parsed: unknown } {
-  try {
-    return { parsed: parseJson(text) }
-  } catch (error) {
-    throw new InvalidArgumentError(messageOf(error))
+function oneJson(howToJoin: string): (text: string, earlier: unknown) => { readonly parsed: unknown } {
+  return (text, earlier) => {
+    if (earlier) throw new InvalidArgumentError(`The flag may be given only once. ${howToJoin}`)
+    try {
+      return { parsed: parseJson(text) }
+    } catch (error) {
+      throw new InvalidArgumentError(messageOf(error))
+    }
   }
 }
 

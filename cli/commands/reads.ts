@@ -3,7 +3,7 @@ import { quote } from '#crdt/errors'
 import type { Reader } from '#daemon/client/reader'
 import type { Condition, Entry, Where } from '#daemon/client/types'
 import { completed } from '../calling/pages.ts'
-import { json, type ReadFlags, readCommand, versionsOption, whereOption, withReader } from '../calling/reading.ts'
+import { ifOption, type ReadFlags, readCommand, versionsOption, whereOption, withReader } from '../calling/reading.ts'
 import { EXIT, warn } from '../terminal/exit.ts'
 import { wholeNumber } from '../terminal/flags.ts'
 import { brief, plainEntry, print, printBare, printJson } from '../terminal/output.ts'
@@ -40,7 +40,7 @@ interface QueryFlags extends RangeFlags {
 export function addReadCommands(program: Command): void {
   readCommand(program, 'get <key...>', 'print values, from one causal cut')
     .addOption(versionsOption())
-    .option('--if <json>', 'fail unless these conditions hold, such as \'[{"key": "a", "absent": true}]\'', json)
+    .addOption(ifOption())
     .action(get)
 
   rangeCommand(program, 'list [prefix]', 'print keys and values in order, separated by a tab')

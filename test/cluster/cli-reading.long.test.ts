@@ -54,6 +54,16 @@ test.each([
   })
 })
 
+test.each([
+  ['query', '--where', '{"/at": 1}', /only once.*--where '\{"\/status": "open", /],
+  ['watch', '--where', '{"/at": 1}', /only once.*--where '\{"\/status": "open", /],
+  ['get', '--if', '[]', /only once.*--if '\[\{.*\}, \{/],
+])('%s refuses a second %s, and shows how to join the two', async (command, flag, json, message) => {
+  const { code, stdout, stderr } = await run(command, 'orders/1', flag, json, flag, json)
+  expect([code, stdout]).toEqual([2, ''])
+  expect(stderr).toMatch(message)
+})
+
 test('a write or read whose condition does not hold exits with 6', async () => {
   await out('put', 'c/k', 'one', '--if-absent')
   expect((await run('put', 'c/k', 'two', '--if-absent')).code).toBe(6)
