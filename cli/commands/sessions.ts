@@ -1,4 +1,5 @@
 import type { Command } from 'commander'
+import { CoppiceError } from '#daemon/client/errors'
 import { nodeUrl } from '#daemon/client/url'
 import { withSession } from '../calling/in-session.ts'
 import { nameNode, sessionFile } from '../calling/target.ts'
@@ -55,9 +56,14 @@ export function addSessionCommands(program: Command): void {
 }
 
 async function wait(flags: CommonFlags & { copies?: number }): Promise<void> {
-  const result = await withSession(flags, async (target) =>
-    (await nameNode(target)).client.wait({ copies: flags.copies }),
-  )
+  const result = await withSession(flags, async (target) => {
+    await nameNode(target).catch((error) => {
+      // A scoped token may wait, but may not read the status, which has the name.
+      if (!(error instanceof CoppiceError && error.code === 'forbidden')) throw error
+      warn(`Using the node at ${target.caller.current}.`)
+    })
+    return target.client.wait({ copies: flags.copies })
+  })
   const { copies, wanted, caughtUp, neighbours } = result
   const safe = copies >= wanted
   const lag =

@@ -136,6 +136,17 @@ test('a token is printed once, confines the command, and can be given to a secon
   expect((await run('get', 'b/1', '--api-token', token)).stderr).toMatch(/does not know that token/)
 })
 
+test('a scoped token may wait', async () => {
+  const lone = await cluster.create().start()
+  const on = (...words: string[]) => cluster.cli([...words, '--dir', lone.dir])
+  const token = (await on('token', 'add', 'waiter', '--write', 'w/')).stdout.trim()
+  expect(await on('wait', '--api-token', token)).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(/safe +yes/),
+    stderr: `coppice: Using the node at ${lone.api}.\n`,
+  })
+})
+
 test('a restored node builds the indexes that the last backup of its chain names', async () => {
   const { backup, restore } = chainsIn(cluster)
   await out('index', 'add', 'early', 'orders/', '/at')
