@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander'
 import { quote } from '#crdt/errors'
 import type { Reader } from '#daemon/client/reader'
-import type { Condition, Entry, Where } from '#daemon/client/types'
+import type { Condition, Entry, ListOptions, Where } from '#daemon/client/types'
 import { completed } from '../calling/pages.ts'
 import { ifOption, type ReadFlags, readCommand, versionsOption, whereOption, withReader } from '../calling/reading.ts'
 import { EXIT, warn } from '../terminal/exit.ts'
@@ -92,12 +92,29 @@ function list(prefix: string | undefined, flags: ListFlags): Promise<void> {
     if (flags.count) return printCount(await reader.count(prefix, { after, before }), flags)
     let left = flags.limit ?? Number.POSITIVE_INFINITY
     const range = { after, before, reverse, limit: Math.min(left, PAGE.list) }
-    for await (const entry of flags.keys ? reader.keys(prefix, range) : reader.scan(prefix, { ...range, versions })) {
+    const entries = flags.keys
+      ? reader.keys(prefix, range)
+      : versions
+        ? scanWithVersion(reader, prefix, range)
+        : reader.scan(prefix, range)
+    for await (const entry of entries) {
       if (!flags.keys) await printWhole(reader, entry as Entry, flags)
       else await (flags.json ? printJson(entry) : print(entry.key))
       if (--left === 0) break
     }
   })
+}
+
+/** First notes the version of the prefix, which a node gives only with a page that covers all of it. */
+async function* scanWithVersion(reader: Reader, prefix = '', range: ListOptions): AsyncIterable<Entry> {
+  const options = { ...range, versions: true }
+  const { entries, next, version } = await reader.list(prefix, options)
+  warn(
+    version
+      ? `The prefix ${quote(prefix)} has the version ${version}`
+      : `No version of the prefix is shown. That takes a list of all of it in one page, of at most ${PAGE.list} keys.`,
+  )
+  yield* next === null ? entries : reader.scan(prefix, options)
 }
 
 function query(prefix: string | undefined, flags: QueryFlags): Promise<void> {

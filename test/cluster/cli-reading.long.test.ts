@@ -74,6 +74,20 @@ test('a write or read whose condition does not hold exits with 6', async () => {
   expect(await out('get', 'c/k', '--if', '[{"key": "c/k", "equals": "three"}]')).toBe('three\n')
 })
 
+test('a list with versions notes the version of its prefix, if it covers all of it', async () => {
+  await node.write(...['v/1', 'v/2'].map((key) => ({ op: 'put', key, value: 1 })))
+  const { stdout, stderr } = await run('list', 'v/', '--versions')
+  expect(keysOf(stdout)).toEqual(['v/1', 'v/2'])
+  expect((await run('list', 'v/', '--versions', '--json', '--reverse')).stderr).toBe(stderr)
+  const read = ['get', 'v/1', '--if', JSON.stringify([{ prefix: 'v/', version: stderr.trim().split(' ').at(-1) }])]
+  expect(await out(...read)).toBe('1\n')
+  await node.write(...Array.from({ length: 1000 }, (_, n) => ({ op: 'put', key: `v/m${n}`, value: n })))
+  expect((await run(...read)).code).toBe(6)
+  const long = await run('list', 'v/', '--versions')
+  expect(keysOf(long.stdout)).toHaveLength(1002)
+  expect(long.stderr).toMatch(/No version of the prefix/)
+})
+
 test('a prefix is deleted only when it is named as one', async () => {
   await node.write(...['d/1', 'd/2', 'dd'].map((key) => ({ op: 'put', key, value: 1 })))
   for (const words of [[], ['--prefix', ''], ['dd', '--prefix', 'd/']]) {
