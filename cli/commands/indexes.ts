@@ -1,5 +1,7 @@
 import type { Command } from 'commander'
 import { quote } from '#crdt/errors'
+import type { Status } from '#daemon/api/status'
+import type { Index } from '#daemon/client/types'
 import { withNamedNode } from '../calling/target.ts'
 import { EXIT, warn } from '../terminal/exit.ts'
 import { type CommonFlags, clientCommand } from '../terminal/flags.ts'
@@ -45,15 +47,41 @@ Name the fields that a query tests for equality first, and then the one that it 
 }
 
 function add(name: string, prefix: string, fields: string[], flags: CommonFlags & { wait?: true }): Promise<void> {
-  return withNamedNode(flags, async ({ client }) => {
+  return withNamedNode(flags, async ({ client, status }) => {
     const { wait } = flags
+    const old = (await client.indexes()).find((index) => index.name === name)
+    const replaced = old && definitionOf(old) !== definitionOf({ prefix, fields }) ? old : undefined
     let index = await client.createIndex(name, { prefix, fields, wait })
     // Each call waits for one timeout. With --timeout, that is all that was asked for.
     while (wait && !index.ready && flags.timeout === undefined) {
       index = await client.createIndex(name, { prefix, fields, wait })
     }
     const state = index.ready ? 'is ready' : 'is being built. Queries use it once "coppice index list" says "ready"'
-    await (flags.json ? printJson(index) : print(`The index ${quote(name)} ${state}.`))
+    const change = replaced ? ` It replaces the one of that name on ${definitionOf(replaced)}.` : ''
+    await (flags.json
+      ? printJson({ ...index, replaced: replaced && { prefix: replaced.prefix, fields: replaced.fields } })
+      : print(`The index ${quote(name)} ${state}.${change}`))
+    warnOfPrefix(prefix, status)
     if (wait && !index.ready) process.exitCode = EXIT.unreachable
   })
+}
+
+function definitionOf({ prefix, fields }: Pick<Index, 'prefix' | 'fields'>): string {
+  return `the prefix ${JSON.stringify(prefix)} and the fields ${JSON.stringify(fields)}`
+}
+
+/** Neither is refused: a key may start with a slash, and a cloudlet may get the bucket later. */
+function warnOfPrefix(prefix: string, { buckets, sendOnly }: Status): void {
+  if (prefix.startsWith('/')) {
+    warn(
+      `${quote(prefix)} was taken as the prefix of the keys. If it is a field, add the index again with a prefix before it, or with "" for all keys.`,
+    )
+  }
+  const start = prefix.replace(/^\/+/, '')
+  const overlaps = (bucket: string): boolean => bucket.startsWith(start) || start.startsWith(`${bucket}/`)
+  if (buckets && ![...buckets, ...sendOnly].some(overlaps)) {
+    warn(
+      `This cloudlet holds no bucket with keys under ${quote(prefix)}, so the index is empty. Add it on a node that does, or see "coppice buckets add".`,
+    )
+  }
 }

@@ -43,6 +43,30 @@ test('a query filters, sorts and goes on from its cursor, alike with and without
   expect((await run('index', 'remove', 'by-status')).code).toBe(1)
 })
 
+test('adding an index says what it replaces, and warns of a prefix that looks like a field', async () => {
+  const add = (...words: string[]) => run('index', 'add', 'a', ...words, '--wait')
+  expect((await add('/status', '/at')).stderr).toMatch(/"\/status" was taken as the prefix/)
+  const mended = await add('orders/', '/at')
+  expect(mended.stdout).toMatch(/replaces .* prefix "\/status" and the fields \["\/at"\]/)
+  expect(mended.stderr).toMatch(/^coppice: Using .*\n$/)
+  expect((await add('orders/', '/at')).stdout).toBe('The index "a" is ready.\n')
+  const { replaced } = JSON.parse((await add('orders/', '/total', '--json')).stdout)
+  expect(replaced).toEqual({ prefix: 'orders/', fields: ['/at'] })
+  await out('index', 'remove', 'a')
+})
+
+test('a cloudlet warns of an index on a bucket that it lacks', async () => {
+  const till = await cluster.add('--buckets', 'menu')
+  const warned: string[] = []
+  for (const prefix of ['', 'me', 'menu/tea', 'me/', 'menus', 'orders/']) {
+    const { code, stderr } = await cluster.cli(['index', 'add', 'a', prefix, '/at', '--dir', till.dir])
+    expect(code, stderr).toBe(0)
+    if (stderr.includes('holds no bucket')) warned.push(prefix)
+  }
+  expect(warned).toEqual(['me/', 'menus', 'orders/'])
+  await till.stop()
+})
+
 test.each([
   ['{"/at": {"above": 3}}', /where\["\/at"\] .*unknown operator "above"/],
   ['{"/at": ', /--where/],
