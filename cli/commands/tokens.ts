@@ -50,6 +50,11 @@ async function add(name: string, flags: AddFlags): Promise<void> {
   const body = JSON.stringify({ name, read, write, token: fromFile && (await readSecret(fromFile)) })
   await withNamedNode(flags, async ({ caller, sendsToken }) => {
     const reply = await caller.json<{ token: string }>({ ...TOKENS, method: 'POST', body })
+    for (const prefix of [...(read ?? []), ...(write ?? [])].filter((each) => /[,*]/.test(each))) {
+      warn(
+        `The prefix ${quote(prefix)} is taken literally, with its "," or "*". A prefix needs no wildcard, and each takes a flag of its own, as in --read orders/ --read menu/.`,
+      )
+    }
     if (!sendsToken) warn('This node has no API token, so a call without any token may do everything. See --api-token.')
     await (flags.json ? printJson(reply) : print(reply.token))
   })

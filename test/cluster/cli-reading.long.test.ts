@@ -174,6 +174,13 @@ test('a token is printed once, confines the command, and can be given to a secon
   expect((await run('get', 'b/1', '--api-token', token)).stderr).toMatch(/does not know that token/)
 })
 
+test('a prefix of a token that looks like a list or a pattern is kept, with a warning', async () => {
+  const { code, stderr } = await run('token', 'add', 'cm', '--read', 'a/,b/', '--read', 'c/', '--write', 'd/*')
+  expect(code).toBe(0)
+  expect(stderr.match(/\S+(?= is taken literally)/g)).toEqual(['"a/,b/"', '"d/*"'])
+  await out('token', 'remove', 'cm')
+})
+
 test('a scoped token may wait', async () => {
   const lone = await cluster.create().start()
   const on = (...words: string[]) => cluster.cli([...words, '--dir', lone.dir])
