@@ -9,6 +9,7 @@ import { addSnapshotCommands } from './commands/snapshots.ts'
 import { addStartCommand } from './commands/start.ts'
 import { addStreamCommands } from './commands/streams.ts'
 import { EXIT, report } from './terminal/exit.ts'
+import { nameFlagIn } from './terminal/flag-names.ts'
 
 const program = new Command('coppice')
   .description('A peer-to-peer store of CRDTs for edge devices: always writable, and always in causal order.')
@@ -41,8 +42,14 @@ process.stdout.on('error', (error: NodeJS.ErrnoException) =>
   process.exit(error.code === 'EPIPE' ? EXIT.done : report(error)),
 )
 
+let running = program
+program.hook('preAction', (_program, command) => {
+  running = command
+})
+
 try {
   await program.parseAsync()
 } catch (error) {
+  nameFlagIn(error, running)
   process.exitCode = report(error)
 }

@@ -1,6 +1,8 @@
 import { isUtf8 } from 'node:buffer'
 import { type Command, InvalidArgumentError, Option } from 'commander'
+import { quote } from '#crdt/errors'
 import { MAX_VALUE_BYTES } from '#crdt/value'
+import { CoppiceError } from '#daemon/client/errors'
 import type { JsonValue, Value } from '#daemon/client/types'
 import { Failure } from '#daemon/system/failure'
 import { parseJson } from '#daemon/text/json'
@@ -46,7 +48,13 @@ export function addDataCommands(program: Command): void {
     .addOption(new Option('--if-absent', 'only if this node has no such key').conflicts('ifVersion'))
     .action(async (key: string, text: string | undefined, flags: PutFlags) => {
       const ifVersion = flags.ifAbsent ? null : flags.ifVersion
-      await write(flags, [{ op: 'put', key, value: await readValue(text, flags), ttl: flags.ttl, ifVersion }])
+      const value = await readValue(text, flags)
+      await write(flags, [{ op: 'put', key, value, ttl: flags.ttl, ifVersion }]).catch((error) => {
+        if (flags.ifAbsent && error instanceof CoppiceError && error.code === 'precondition_failed') {
+          error.message = `The key ${quote(key)} already exists on this node, so nothing was written. Leave out --if-absent to replace it.`
+        }
+        throw error
+      })
     })
 
   addReadCommands(program)

@@ -88,9 +88,28 @@ test.each([
   expect(stderr).toMatch(message)
 })
 
+test.each([
+  ['query orders/ --order-by at', '--order-by must be a JSON Pointer'],
+  ['query orders/ --cursor x', '--cursor is not'],
+  ['query orders/ --where {"/at":{}}', '--where["/at"] has no operator'],
+  ['snapshot open --ttl 10m', '--ttl must be at most 5m'],
+  ['get k --if {"key":"k"}', '--if: '],
+  ['get k --if [{"key":1}]', '--if[0].key: '],
+  ['put k v --ttl 0s', '--ttl'],
+  ['index add a orders/ status', '<field> must be a JSON Pointer'],
+])('the refusal of "%s" names what was typed, and no part of a request', async (line, start) => {
+  const { code, stderr } = await run(...line.split(' '))
+  expect(code).toBe(2)
+  expect(stderr).toContain(`coppice: ${start}`)
+  expect(stderr).not.toMatch(/in the (body|query)/)
+})
+
 test('a write or read whose condition does not hold exits with 6', async () => {
   await out('put', 'c/k', 'one', '--if-absent')
-  expect((await run('put', 'c/k', 'two', '--if-absent')).code).toBe(6)
+  expect(await run('put', 'c/k', 'two', '--if-absent')).toMatchObject({
+    code: 6,
+    stderr: expect.stringMatching(/"c\/k" already exists/),
+  })
   const [, version = ''] = (await out('get', 'c/k', '--versions')).split('\t')
   await out('put', 'c/k', 'three', '--if-version', version)
   expect((await run('del', 'c/k', '--if-version', version)).code).toBe(6)
