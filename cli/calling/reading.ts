@@ -1,5 +1,6 @@
 import { type Command, InvalidArgumentError, Option } from 'commander'
-import { messageOf } from '#crdt/errors'
+import { messageOf, quote } from '#crdt/errors'
+import { parseEnvelope, repeatedIn } from '#daemon/api/request-json'
 import type { Caller } from '#daemon/client/caller'
 import { type Pin, Reader } from '#daemon/client/reader'
 import { parseJson } from '#daemon/text/json'
@@ -33,12 +34,17 @@ export function ifOption(): Option {
   )
 }
 
-/** In an object, since commander would take `null` for no value. The node checks the shape. */
+/** In an object, since commander takes `false` and `''` for no value. The node checks the shape. */
 function oneJson(howToJoin: string): (text: string, earlier: unknown) => { readonly parsed: unknown } {
   return (text, earlier) => {
     if (earlier) throw new InvalidArgumentError(`The flag may be given only once. ${howToJoin}`)
     try {
-      return { parsed: parseJson(text) }
+      const parsed = parseJson(text)
+      if (parsed === null) throw new Error(`It must not be null. ${howToJoin}`)
+      // Once it is parsed, the node cannot see this.
+      const repeated = repeatedIn.get(Object(parseEnvelope(Buffer.from(text)).parsed))
+      if (repeated !== undefined) throw new Error(`It has ${quote(repeated)} twice. ${howToJoin}`)
+      return { parsed }
     } catch (error) {
       throw new InvalidArgumentError(messageOf(error))
     }

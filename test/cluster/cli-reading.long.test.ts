@@ -70,7 +70,9 @@ test('a cloudlet warns of an index on a bucket that it lacks', async () => {
 test.each([
   ['{"/at": {"above": 3}}', /where\["\/at"\] .*unknown operator "above"/],
   ['{"/at": ', /--where/],
-  ['null', /where .*must be an object/],
+  ['null', /--where.*must not be null/],
+  ['[]', /where .*must be an object/],
+  ['{"/at": {"gt": 1}, "/at": {"lt": 3}}', /"\/at" twice/],
 ])('the filter %s is refused, and the place is named', async (where, message) => {
   expect(await run('query', 'orders/', '--where', where)).toMatchObject({
     code: 2,
