@@ -14,14 +14,16 @@ test('tills with different buckets share through their gateway past all retentio
   const cluster = clusterForTest([...SHORT_RETENTION, '--retry-window', '1s'])
   const { line, hub, invite } = await Line.toHub(cluster)
   onTestFinished(() => line.close())
-  await hub.put('stock/old', 1)
   const gateway = await cluster
     .create(['--gateway', '--buckets', 'a,b,stock'])
     .startAt(ownLoopbackHost(), '--join', invite)
   const tills = await Promise.all(
     ['a', 'b'].map((own) => cluster.create(['--buckets', `${own},stock`, '--listen', 'none']).start('--join', invite)),
   )
-  for (const till of tills) await Promise.all([isUnder(till, gateway), till.shows('stock/old', 1)])
+  for (const till of tills) await isUnder(till, gateway)
+  // Only now, since the hub would keep its log for a node that had joined by a diff and not yet confirmed it.
+  await tills[1]!.put('stock/old', 1)
+  await Promise.all(cluster.nodes.map((node) => node.shows('stock/old', 1)))
 
   line.isDead = true
   line.cut()
