@@ -70,7 +70,8 @@ long('a cloudlet gets its tenth and no more, stays causal across failover, and c
 })
 
 long('a site works on without its full node past all retentions, and merges', async () => {
-  const cluster = clusterForTest(SHORT_RETENTION)
+  // Only its size takes undelivered writes out of a cloudlet's log.
+  const cluster = clusterForTest([...SHORT_RETENTION, '--log-max-size', '1B'])
   const full = await cluster.add()
   await full.write({ op: 'put', key: 'shop/old', value: 1 }, { op: 'put', key: 'other/x', value: 1 })
   const site = await Promise.all([0, 1, 2].map(() => cluster.add('--buckets', 'shop')))

@@ -18,11 +18,16 @@ interface Lease {
   /** Once the transfer is over: what we had then. */
   goal: ReadonlyVector | undefined
   until: number
+  readonly grantedAt: number
+  /** Once the transfer is over: how long it took, and when we last had a link to the peer. */
+  tookMs?: number
+  linkedAt: number
 }
 
 /**
  * Keeps the log and the tombstones for a node at the other end of a diff, also while the link is down, until each has
- * caught up. Otherwise a diff that takes longer than the retention would only be followed by the next.
+ * caught up. Otherwise a diff that takes longer than the retention would only be followed by the next. A peer that stays
+ * away for longer than its diff took is not waited for.
  */
 export class Leases {
   /** By the transfer that each is for. */
@@ -59,6 +64,8 @@ export class Leases {
       bytes,
       goal: undefined,
       until: now + KEPT.ms,
+      grantedAt: now,
+      linkedAt: now,
     })
   }
 
@@ -74,10 +81,15 @@ export class Leases {
   }
 
   tick(now: number): void {
-    for (const [transfer, { node, share, has, goal, until }] of this.#leases) {
-      for (const { progress } of this.links.toNode(node)) has.join(progress.confirmed)
+    for (const [transfer, lease] of this.#leases) {
+      const { node, share, has, goal } = lease
+      const links = this.links.toNode(node)
+      for (const { progress } of links) has.join(progress.confirmed)
       share?.reload()
-      if (now > until || (goal && has.coversAll(goal))) this.#leases.delete(transfer)
+      if (goal) lease.tookMs ??= now - lease.grantedAt
+      if (links.length > 0 || !goal) lease.linkedAt = now
+      const isAway = now - lease.linkedAt > (lease.tookMs ?? 0)
+      if (now > lease.until || (goal && (isAway || has.coversAll(goal)))) this.#leases.delete(transfer)
     }
   }
 }
