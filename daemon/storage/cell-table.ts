@@ -12,6 +12,7 @@ import { type PackedRows, packedAt } from '../replica/formats/unsaved-rows.ts'
 import { type Database, openDatabase, type Statement } from '../system/compat.ts'
 import { notePassing } from '../system/memory.ts'
 import { damaged, isCorruption, isFull } from './disk.ts'
+import { Growth } from './growth.ts'
 
 /** In a row's encoding, the origin of a lone sibling follows the heads of three arrays and of one text. */
 const LONE_ORIGIN = `iif(substr(data, 2, 1) = x'91', CAST(substr(data, 5, ${ORIGIN_LENGTH}) AS TEXT), '')`
@@ -93,7 +94,11 @@ export function transactionsBetween(from: number, to: number): number {
 
 /** SQLite keeps its log beside the file that a link leads to. */
 export function walOf(path: string): string {
-  return `${existsSync(path) ? realpathSync(path) : path}-wal`
+  return `${realOf(path)}-wal`
+}
+
+function realOf(path: string): string {
+  return existsSync(path) ? realpathSync(path) : path
 }
 
 export function walBytesOf(path: string): number {
@@ -105,12 +110,14 @@ export class CellTable implements DiffSource {
   /** May throw, to end a long job. */
   beforeStatement: () => void = () => {}
   readonly #statements = new Map<string, Statement>()
+  readonly #growth: Growth
 
   constructor(
     readonly path: string,
     private readonly onDamage: (id: CellId) => void = () => {},
     readonly db: Database = openDatabase(path),
   ) {
+    this.#growth = new Growth(realOf(path))
     this.db.exec(SETTINGS)
     if (this.query<[number]>("SELECT 1 FROM sqlite_schema WHERE name = 'cells'")[0]) return
     // The count starts anywhere, so that the log of one database does not fit the next.
@@ -269,6 +276,7 @@ export class CellTable implements DiffSource {
   /** Empties SQLite's own log into the database, unless a reader or the disk stands in the way. */
   trim(waitMs = 200): 'done' | 'busy' | 'refused' {
     this.db.exec(`PRAGMA busy_timeout = ${waitMs}`)
+    this.#growth.release()
     try {
       return this.db.prepare('PRAGMA wal_checkpoint(TRUNCATE)').get()?.busy === 0 ? 'done' : 'busy'
     } catch (error) {
@@ -287,13 +295,23 @@ export class CellTable implements DiffSource {
   transaction<T>(mode: 'DEFERRED' | 'IMMEDIATE', work: () => T): T {
     this.db.exec(`BEGIN ${mode}`)
     try {
-      const result = work()
-      if (mode === 'IMMEDIATE') this.version += 2
+      const result = mode === 'IMMEDIATE' ? this.#change(work) : work()
       this.db.exec('COMMIT')
       return result
     } finally {
       if (this.db.isTransaction) this.db.exec('ROLLBACK')
     }
+  }
+
+  #change<T>(work: () => T): T {
+    const before = this.usage().totalBytes
+    this.#growth.tryToHold(before)
+    const result = work()
+    this.version += 2
+    const after = this.usage().totalBytes
+    // One that takes no more room may be the way out of a full disk.
+    if (after > before) this.#growth.secure(after)
+    return result
   }
 
   query<Columns>(sql: string, ...parameters: Array<string | number>): Columns[] {

@@ -7,6 +7,8 @@ import { isFull, spaceAt } from './disk.ts'
 
 /** How many items one transaction takes, and how large it may make SQLite's log. */
 const STEP = { first: 128, most: 16_384, bytes: 16 * 2 ** 20 }
+/** The main thread reads for one turn of its event loop at a time. On a busy machine, that can last this long. */
+export const TURN_MS = 2000
 
 /** Hands back up to `most` free pages, by moving the last pages of the file into them. */
 export function shrink(table: CellTable, most: number): void {
@@ -66,7 +68,7 @@ function* thinPages(table: CellTable): Iterable<[number, number]> {
  */
 function inSteps(table: CellTable, count: number, work: (from: number, until: number) => void): boolean {
   let done = 0
-  for (let size = STEP.first; table.trim() !== 'busy' && done < count; ) {
+  for (let size = STEP.first; table.trim(TURN_MS) !== 'busy' && done < count; ) {
     const until = Math.min(count, done + size)
     const roomBytes = Math.min(STEP.bytes, spaceAt(table.path).freeBytes / 2)
     const walBytes = walBytesOf(table.path)

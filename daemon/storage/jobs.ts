@@ -13,7 +13,7 @@ import type { PackedRows } from '../replica/formats/unsaved-rows.ts'
 import { diskFull } from '../replica/ports/storage.ts'
 import { notePassing } from '../system/memory.ts'
 import { type CellTable, type StoredRow, storedRow } from './cell-table.ts'
-import { purge, repack, shrink } from './compaction.ts'
+import { purge, repack, shrink, TURN_MS } from './compaction.ts'
 import { isFull } from './disk.ts'
 import { eraseOutside } from './erase.ts'
 import { type CellReport, inspectCells } from './inspect.ts'
@@ -52,7 +52,7 @@ export const jobs = {
       try {
         save()
       } finally {
-        table.trim()
+        table.trim(TURN_MS)
       }
     }
   },

@@ -54,7 +54,7 @@ export function setCellsAside(directory: string): void {
     syncPath(dirname(cells))
   }
   if (walBytesOf(cells) > 0 && walBytesOf(damagedCells) === 0) renameSync(`${cells}-wal`, `${damagedCells}-wal`)
-  for (const suffix of ['', '-wal', '-shm', '-journal']) rmSync(cells + suffix, { force: true })
+  for (const suffix of ['', '-wal', '-shm', '-journal', '-room']) rmSync(cells + suffix, { force: true })
   syncPath(dirname(cells))
 }
 

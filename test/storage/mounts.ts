@@ -29,7 +29,8 @@ export class Machine {
     chmodSync(this.root, 0o755)
     onTestFinished(async () => {
       await this.cluster.close()
-      for (const path of this.#mounted.reverse()) execFileSync('umount', [path])
+      // Lazily, since a database that a test has closed keeps its file until its statements are collected.
+      for (const path of this.#mounted.reverse()) execFileSync('umount', ['--lazy', path])
       rmSync(this.root, { recursive: true, force: true })
     })
   }

@@ -1,6 +1,8 @@
+import { randomBytes } from 'node:crypto'
 import { appendFileSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
+import { CellTable } from '#daemon/storage/cell-table'
 import { clusterForTest } from '../cluster/fixtures.ts'
 import { type Node, SHORT_RETENTION, until } from '../cluster/harness.ts'
 import { deleteAll, fill, keyAt, putAll } from './filling.ts'
@@ -8,6 +10,26 @@ import { bytesUnder, lacks, Machine, MIB } from './mounts.ts'
 
 const check = async (node: Node) => (await node.http('POST', '/v1/check')).json
 const keysUpTo = (count: number) => Array.from({ length: count }, (_, index) => keyAt(index))
+
+test.skipIf(lacks()).each([
+  ['one that fits in it, but not twice', [], 25],
+  ['one that fills the disk, after one that it still holds', [5], 100],
+])("SQLite's log can be emptied after a transaction is refused: %s", (_, earlier, refused) => {
+  const machine = new Machine()
+  const table = new CellTable(join(machine.partition('disk', 4), 'cells.db'))
+  const add = (count: number) =>
+    table.transaction('IMMEDIATE', () => {
+      for (let i = 0; i < count; i++) table.put({ id: `k${count}/${i}`, data: randomBytes(100_000) })
+    })
+  try {
+    earlier.forEach(add)
+    expect(() => add(refused)).toThrow(/full|no space/)
+    expect(table.trim()).toBe('done')
+    add(10)
+  } finally {
+    table.close()
+  }
+})
 
 describe.skipIf(lacks('mkfs.ext4'))('on a partition that it has filled, a node', () => {
   test.each([
