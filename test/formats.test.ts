@@ -23,7 +23,7 @@ test('the present format has a fixture', () => {
 const FOR_EVER = ['--log-retention', '--tombstone-retention', '--retry-window'].flatMap((flag) => [flag, '36500d'])
 
 describe.each(variants(versions))('what format %s stored', (version) => {
-  const { entries, retry, token, watchId, invite } = samplesOf(version)
+  const { entries, retry, token, scoped, watchId, invite } = samplesOf(version)
 
   /** The samples' seeds name ports that nobody holds now, and a test dials only its own. */
   function forgetSeeds(directory: string) {
@@ -78,8 +78,19 @@ describe.each(variants(versions))('what format %s stored', (version) => {
     expect((await (await node.start()).http('GET', '/v1/kv')).text).toBe(entries.backup)
   })
 
-  // Format 1 has no increments.
+  // Format 1 has no indexes, scoped tokens or increments.
   if (version === 'v1') return
+  long('keeps its index and its scoped token', async () => {
+    const node = clusterForTest(FOR_EVER).create(['--api-token', 'full'])
+    cpSync(join(FIXTURES, version, 'full'), node.dir, { recursive: true })
+    forgetSeeds(node.dir)
+    await node.start()
+    const ask = (prefix: string) =>
+      node.http('POST', '/v1/query', { prefix, where: { '/f': '007' } }, { Authorization: `Bearer ${scoped}` })
+    expect((await ask('shop/')).json).toMatchObject({ index: 'by-f', entries: [{ key: 'shop/map' }] })
+    expect((await ask('other/')).status).toBe(403)
+  })
+
   long('restores from its backup and its increment', async () => {
     const cluster = clusterForTest(FOR_EVER)
     const node = cluster.create()
