@@ -299,3 +299,24 @@ test('a second rejoin keeps what the first had delivered, and an absent member b
   const shown = (node: SimNode) => ['early', 'late1', 'late2', 'deleted'].map((name) => node.get(`a/${name}`)?.value)
   expect(world.up.map(shown)).toEqual(world.up.map(() => ['v', 'v', 'v', undefined]))
 })
+
+test('a member that has yet to miss the lost node follows a rejoin like the others', async () => {
+  const world = new World(1)
+  const [lost] = (await world.grow(1)) as [SimNode]
+  const group = await world.grow(2, { scope: ['a'] })
+  await world.finish(lost.put('a/k', 'once'))
+  await world.run(5000)
+  const [first, late] = group.sort((node) => (node.replica.mesh.cloudlet!.carries ? -1 : 1)) as [SimNode, SimNode]
+  const isLinked = () => late.status.neighbours.some(({ name }) => name === lost.name)
+  world.network.isCut = (...ends) => ends.includes(late) && !ends.includes(first)
+  lost.crash()
+  const fresh = world.add({ seeds: [first.address] })
+  await world.finish(first.put('a/later', 'v'))
+  await world.until('it is blocked', () => first.status.uplink!.blockedBy.length > 0)
+  await world.finish(first.host.rejoin(5000))
+  expect(isLinked()).toBe(true)
+  await world.run(30_000)
+  world.heal()
+  await world.run(30_000)
+  for (const node of [fresh, ...group]) expect(node.get('a/k')).toMatchObject({ value: 'once', conflicts: [] })
+})

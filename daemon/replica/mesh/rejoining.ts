@@ -115,9 +115,12 @@ export class Rejoining {
     const ours = rejoinsOf(store.rejoins, this.scope)
     const givenUp = givenUpIn(ours)
     const ahead = this.#ahead()
-    const uplink = this.links.near.find(({ member, progress }) => !member.scope && progress.known)
     const heard = ahead.reduce((all: Rejoins, { rejoins = [] }) => joinRejoins(all, rejoins), [])
     for (const news of heard) {
+      // One that has not heard may be the lost node, on a link that has yet to be missed. What it had is not delivered.
+      const uplink = this.links.near.find(
+        (link) => !link.member.scope && link.progress.known && (!link.revision || hasHeard(link, news)),
+      )
       const cut = ahead.reduce((all, link) => all.join(keptBy(link, news)), news.cut.clone())
       if (uplink) cut.join(uplink.progress.confirmed)
       const undelivered = store.vector.beyond(cut).dots()
@@ -202,8 +205,13 @@ function isOfGateway({ relation, member }: Link): boolean {
 }
 
 /** What a neighbour still has under its old name after a rejoin. That has been delivered, whatever the cut was. */
-function keptBy({ progress, rejoins = [] }: Link, { epoch, origins }: Rejoin): Vector {
-  if (!rejoins.some((each) => each.epoch >= epoch)) return new Vector()
+function keptBy(link: Link, news: Rejoin): Vector {
+  if (!hasHeard(link, news)) return new Vector()
+  const [{ progress, rejoins = [] }, { origins }] = [link, news]
   const followed = givenUpIn(rejoins)
   return Vector.of(progress.confirmed.dots().filter(({ origin }) => followed.get(origin) >= origins.get(origin)))
+}
+
+function hasHeard({ rejoins = [] }: Link, { epoch }: Rejoin): boolean {
+  return rejoins.some((each) => each.epoch >= epoch)
 }
