@@ -64,7 +64,9 @@ test("a sensor's disk levels off while the hub keeps every reading", { timeout: 
     if (round % 4 === 1) await sensor.stop('SIGKILL').then(() => sensor.start())
     if (round % 2) {
       await until('its log is trimmed', async () => (await sensor.status()).log.bytes < 2 * MIB)
-      expect((await sensor.entries('r/')).length).toBe(1000)
+      // The kill may have brought back older ones, whose drop had not been saved.
+      const undelivered = (await sensor.entries('r/')).filter(({ key }) => Number(key.slice(2)) >= count - 1000)
+      expect(undelivered.length).toBe(1000)
       await hub.start()
     }
     await until('it has dropped all', async () => (await sensor.entries('r/')).length === 0)
