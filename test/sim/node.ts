@@ -272,8 +272,9 @@ export class SimNode implements Machine {
     for (const entry of entries) if (entry.kind === 'operation' && !entry.inherited) this.world.share(entry)
     if (!entries.some((entry) => entry.kind === 'operation' && entry.origin === origin)) return
     const past = [...this.applied]
-    for (const entry of entries.flatMap(dotsOf)) {
-      if (entry.origin === origin) {
+    // A patch may name our earlier operations too.
+    for (const [entry, { kind }] of entries.flatMap((each) => dotsOf(each).map((dot) => [dot, each] as const))) {
+      if (entry.origin === origin && kind === 'operation') {
         const { timeMs, writes, buckets } = this.#staged.get(entry.seq)!
         this.#staged.delete(entry.seq)
         // Where a device only sends, it replaces its own values and no others.
