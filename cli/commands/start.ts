@@ -3,6 +3,7 @@ import { type Command, Option } from 'commander'
 import type { Flags } from '../settings/config.ts'
 import { SETTINGS, type Setting } from '../settings/settings.ts'
 import { EXIT } from '../terminal/exit.ts'
+import { collect } from '../terminal/flags.ts'
 
 /** The daemon's modules load only here, so that the other commands start quickly. */
 export function addStartCommand(program: Command): void {
@@ -18,7 +19,7 @@ export function addStartCommand(program: Command): void {
       argument ? `--${name} <${argument}>` : `--${name}`,
       fallback ? `${help} (default: ${fallback})` : help,
     )
-    start.addOption(many ? option.argParser((value, earlier: string[] = []) => [...earlier, value]) : option)
+    start.addOption(many ? option.argParser(collect) : option)
   }
   start.option('--config <file>', 'a TOML file with the same names').action((values: Record<string, Flags['dir']>) => {
     return run(Object.fromEntries(start.options.map((option) => [option.name(), values[option.attributeName()]])))

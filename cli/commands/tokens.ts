@@ -5,7 +5,7 @@ import type { Call } from '#daemon/client/caller'
 import { encodeText } from '#daemon/client/url'
 import { withNamedNode } from '../calling/target.ts'
 import { warn } from '../terminal/exit.ts'
-import { type CommonFlags, clientCommand } from '../terminal/flags.ts'
+import { type CommonFlags, clientCommand, collect } from '../terminal/flags.ts'
 import { readSecret } from '../terminal/input.ts'
 import { print, printJson, table } from '../terminal/output.ts'
 
@@ -62,8 +62,4 @@ async function add(name: string, flags: AddFlags): Promise<void> {
 
 function call<T>(flags: CommonFlags, request: Call): Promise<T> {
   return withNamedNode(flags, ({ caller }) => caller.json<T>(request))
-}
-
-function collect(text: string, earlier: readonly string[] = []): string[] {
-  return [...earlier, text]
 }

@@ -48,3 +48,8 @@ export function clientCommand(
     .option('--json', 'print JSON')
     .optionsGroup('Options:')
 }
+
+/** For a flag that may be repeated. */
+export function collect(text: string, earlier: readonly string[] = []): string[] {
+  return [...earlier, text]
+}

@@ -207,9 +207,9 @@ function isOfGateway({ relation, member }: Link): boolean {
 /** What a neighbour still has under its old name after a rejoin. That has been delivered, whatever the cut was. */
 function keptBy(link: Link, news: Rejoin): Vector {
   if (!hasHeard(link, news)) return new Vector()
-  const [{ progress, rejoins = [] }, { origins }] = [link, news]
-  const followed = givenUpIn(rejoins)
-  return Vector.of(progress.confirmed.dots().filter(({ origin }) => followed.get(origin) >= origins.get(origin)))
+  const followed = givenUpIn(link.rejoins ?? [])
+  const held = link.progress.confirmed.dots()
+  return Vector.of(held.filter(({ origin }) => followed.get(origin) >= news.origins.get(origin)))
 }
 
 function hasHeard({ rejoins = [] }: Link, { epoch }: Rejoin): boolean {
