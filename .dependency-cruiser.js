@@ -13,6 +13,7 @@ const LAYERS = {
     'collection',
     'sessions',
     'reading',
+    'guards',
     'watch',
     'links',
     'devices',

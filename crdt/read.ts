@@ -72,6 +72,9 @@ export function typesOf({ cell, summary }: Row, timeMs: number): KeyType[] {
   return types
 }
 
+/** Makes a node's readers. */
+export type NewReader = (rows: Rows, timeMs: number, seen?: Vector) => Reader
+
 /** Turns cells into what users see. */
 export class Reader {
   /** Roughly how much this reader has returned. */
@@ -93,6 +96,8 @@ export class Reader {
     private readonly documents?: DocumentViewer,
     /** Gains the dots of all that the reader looks at, tombstones included. */
     readonly seen = new Vector(),
+    /** The keys that count as absent, whatever they hold. */
+    readonly hides: (key: string) => boolean = () => false,
   ) {}
 
   get isFull(): boolean {
@@ -199,6 +204,7 @@ export class Reader {
   }
 
   #look(id: CellId, head: Row): KeyType[] {
+    if (this.hides(keyOf(id))) return []
     for (const sibling of intact(id, head).cell) this.seen.add(sibling)
     for (const dot of head.summary?.frontier ?? []) this.seen.add(dot)
     const types = typesOf(head, this.timeMs)

@@ -48,12 +48,21 @@ export type Write =
   | { readonly op: 'map.put'; readonly key: string; readonly field: string; readonly value: Value }
   | { readonly op: 'map.delete'; readonly key: string; readonly field: string }
 
+/** What the holder of a share does with it, asking nobody: it sells from it, or gives it back. */
+export interface ShareWrite {
+  readonly op: 'take' | 'share.return'
+  readonly key: string
+  readonly amount: bigint
+}
+
+export type PlainWrite = Write | ShareWrite
+
 /** About what `writes` add to the store. */
-export function bytesOf(writes: readonly Write[]): number {
+export function bytesOf(writes: readonly PlainWrite[]): number {
   return writes.reduce((sum, write) => sum + 64 + write.key.length + contentBytes(write), 0)
 }
 
-function contentBytes(write: Write): number {
+function contentBytes(write: PlainWrite): number {
   const name = 'member' in write ? write.member : 'field' in write ? write.field : ''
   return name.length + ('value' in write ? valueBytes(write.value) : 0)
 }
@@ -81,8 +90,8 @@ export class Batch {
     this.operation = { origin: dot.origin, seq: dot.seq, timeMs, seen: this.#seen, edits: this.#edits }
   }
 
-  /** Adds `writes` if `check` does not throw, unless an operation has carried out `attempt` already. Then it returns that one. */
-  addAll(writes: readonly Write[], attempt: Attempt | undefined, check?: () => void): Dot | undefined {
+  /** Has `add` make `writes`, unless an operation has carried out `attempt` already. Then it returns that one. */
+  once(writes: readonly PlainWrite[], attempt: Attempt | undefined, add: () => void): Dot | undefined {
     if (attempt) {
       const id = receiptId(attempt.id)
       const row = this.#get(id)
@@ -98,8 +107,7 @@ export class Batch {
       )
       this.#attemptName = attempt.id + Buffer.from(attempt.requestHash.subarray(0, 6)).toString('base64url')
     }
-    check?.()
-    for (const write of writes) this.add(write)
+    add()
     if (attempt && this.#edits.length === 1) {
       Object.assign(this.operation, { buckets: [...new Set(writes.map(({ key }) => bucketOf(key)))] })
     }
@@ -117,10 +125,11 @@ export class Batch {
       case 'delete':
         this.#delete(key)
         break
-      case 'incr':
-        this.#expect(write, 'counter')
-        this.#increment(key, write.by)
+      case 'incr': {
+        const count = this.count(write, write.by)
+        if (this.#attemptName !== undefined) this.#noteAttempt(key, this.#attemptName, write.by, count)
         break
+      }
       case 'set.add':
         this.#expect(write, 'set')
         this.write(fieldId(key, FIELD.member, write.member), '')
@@ -147,6 +156,17 @@ export class Batch {
       default:
         write satisfies never
     }
+  }
+
+  /** Adds to a counter, and leaves no attempt. Returns the number of this increment in its tally. */
+  count(write: PlainWrite, by: bigint): number {
+    this.#expect(write, 'counter')
+    const id = fieldId(write.key, FIELD.tally, this.operation.origin)
+    const row = this.#get(id)
+    const tally = tallyOf(row.cell)
+    const next = (tally && !tally.spent ? tally : new Tally(this.operation.seq)).plus(by)
+    this.write(id, next, row)
+    return next.total.count
   }
 
   /** Replaces all that the cell `id` holds. */
@@ -180,7 +200,7 @@ export class Batch {
   }
 
   /** Returns the key's head, unless the key shows another type. */
-  #expect({ op, key }: Write, type: KeyType): Row {
+  #expect({ op, key }: PlainWrite, type: KeyType): Row {
     const head = this.#get(headId(key))
     const [visible = type] = typesOf(head, this.operation.timeMs)
     if (visible === type) return head
@@ -188,15 +208,6 @@ export class Batch {
       'wrong_type',
       `${quote(key)} is a ${visible}, and ${op} needs a ${type}. Delete the key first, or use another one.`,
     )
-  }
-
-  #increment(key: string, by: bigint): void {
-    const id = fieldId(key, FIELD.tally, this.operation.origin)
-    const row = this.#get(id)
-    const tally = tallyOf(row.cell)
-    const next = (tally && !tally.spent ? tally : new Tally(this.operation.seq)).plus(by)
-    this.write(id, next, row)
-    if (this.#attemptName !== undefined) this.#noteAttempt(key, this.#attemptName, by, next.total.count)
   }
 
   #noteAttempt(key: string, name: string, by: bigint, count: number): void {

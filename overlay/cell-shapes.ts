@@ -17,7 +17,7 @@ export const bigint = via(
 const mark = struct({ count: uint, sum: bigint })
 const tally = struct({ since: seq, total: mark, offset: mark })
 /** Within the years that a date can be written for. */
-const expiry = optional(where(int, 'a time', (ms) => Math.abs(ms) < 8e15))
+export const expiry = optional(where(int, 'a time', (ms) => Math.abs(ms) < 8e15))
 const TAG = { json: 0, tally: 1 } as const
 
 /** Text, bytes and tombstones are MessagePack's own; the rest are [tag, content]. */
@@ -63,7 +63,7 @@ export const cell: Shape<Cell> = list({
 })
 
 export const cellId = where(text, 'a cell id', isCellId)
-const key = where(text, 'a key', isKey)
+export const key = where(text, 'a key', isKey)
 
 /** [id, payload, expiry?] for a write, and the bare key for a clear. */
 export const edit: Shape<Edit> = {

@@ -160,6 +160,10 @@ export const message = union({
   sightings: { sightings: list(sighting) },
   /** Between full nodes: a sum for each range of the list. The receiver sends the ranges in which it differs. */
   sightingSums: { sums: list(uint, 256) },
+
+  /** Asks an uplink which nodes would write `bucket` without regard to a guard. Without `names`, it cannot say. */
+  rollCall: { id: uint, bucket: shortText },
+  unaware: { id: uint, names: optional(list(shortText, 8)) },
 })
 
 export type Message = TypeOf<typeof message>

@@ -162,7 +162,9 @@ type OptionalNames<F> = { [Name in keyof F]: undefined extends TypeOf<F[Name]> ?
 type Struct<F> = { readonly [Name in Exclude<keyof F, OptionalNames<F>>]: TypeOf<F[Name]> } & {
   readonly [Name in OptionalNames<F>]?: TypeOf<F[Name]>
 }
-type Union<Cases> = { [Kind in keyof Cases]: { readonly kind: Kind } & Struct<Cases[Kind]> }[keyof Cases]
+type Union<Cases, By extends string> = {
+  [Kind in keyof Cases]: { readonly [Name in By]: Kind } & Struct<Cases[Kind]>
+}[keyof Cases]
 type FieldList = ReadonlyArray<readonly [string, Shape<unknown>]>
 
 function packFields(fields: FieldList, value: object, names?: Nicknames): unknown[] {
@@ -188,19 +190,24 @@ export function struct<F extends Fields>(shapes: F): Shape<Struct<F>> {
   }
 }
 
-/** A tuple that starts with the index of its case. Append only. */
-export function union<Cases extends Record<string, Fields>>(shapes: Cases): Shape<Union<Cases>> {
+/** A tuple that starts with the index of its case, which the member `by` names. Append only. */
+export function union<Cases extends Record<string, Fields>, By extends string = 'kind'>(
+  shapes: Cases,
+  by = 'kind' as By,
+): Shape<Union<Cases, By>> {
   const cases = Object.entries(shapes).map(([kind, fields], tag) => ({ kind, tag, fields: Object.entries(fields) }))
   const byKind = new Map<unknown, (typeof cases)[number]>(cases.map((each) => [each.kind, each]))
   return {
     pack(value, names) {
-      const { tag, fields } = byKind.get(value.kind) as (typeof cases)[number]
+      const { tag, fields } = byKind.get(value[by]) as (typeof cases)[number]
       return [tag, ...packFields(fields, value, names)]
     },
     unpack(raw, names) {
       const found = cases[uint.unpack(items(raw)[0])]
       expect(found, 'a known kind')
-      return unpackFields(found.fields, items(raw), 1, { kind: found.kind }, names)
+      const value: Record<string, unknown> = {}
+      value[by] = found.kind
+      return unpackFields(found.fields, items(raw), 1, value, names)
     },
   }
 }

@@ -117,6 +117,8 @@ export async function loadConfig(flags: Flags, env: NodeJS.ProcessEnv): Promise<
     logMaxBytes: one('log-max-size', size),
     tombstoneRetentionMs: one('tombstone-retention', period),
     retryWindowMs: one('retry-window', period),
+    verdictRetentionMs: one('verdict-retention', period),
+    deviceMark: optional('device-mark', anyText),
     buckets: buckets('buckets'),
     sendOnly: buckets('send-only'),
     gateway: optional('gateway', toggle) ?? false,

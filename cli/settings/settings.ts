@@ -56,6 +56,15 @@ export const SETTINGS = {
     help: 'how long idempotency keys are remembered; give all nodes the same',
     fallback: '1h',
   },
+  'verdict-retention': {
+    argument: 'duration',
+    help: 'how long a home remembers what became of each transaction',
+    fallback: '7d',
+  },
+  'device-mark': {
+    argument: 'text',
+    help: "what tells this device from another with a copy of its data (default: the hardware's serial number or address)",
+  },
   'new-identity': { help: 'give a cloned data directory an identity of its own; its data stays' },
   'log-level': { argument: 'level', help: 'debug, info, warn or error', fallback: 'info' },
 } as const satisfies Record<string, Setting>

@@ -16,6 +16,9 @@ const EXIT_FOR: Partial<Record<CoppiceErrorCode, number>> = {
   draining: EXIT.unreachable,
   changed: EXIT.changed,
   precondition_failed: EXIT.changed,
+  aborted: EXIT.changed,
+  no_share: EXIT.changed,
+  pending: EXIT.pending,
 }
 
 export function warn(message: string): void {

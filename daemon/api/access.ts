@@ -90,10 +90,7 @@ function scopedRights(token: string, route: Route | undefined, tokens: Tokens | 
     )
   }
   if (!route || route.headers?.includes('Coppice-Session')) return rights
-  throw new Refusal(
-    'forbidden',
-    `The token ${quote(rights.stored.name)} is only for data. This needs the node's full API token.`,
-  )
+  return rights.refuse('This')
 }
 
 /** A proxy may rewrite Host. The browser's own word then counts, which no page can set. */

@@ -1,14 +1,10 @@
 import * as z from 'zod/mini'
 import { Refusal } from '#crdt/errors'
 import { type BackupPoint, parsePoint } from '../storage/backup-point.ts'
-import { readBody } from './body.ts'
-import { asJson } from './charset.ts'
-import { parseEnvelope } from './request-json.ts'
+import { readOptionalJson } from './body.ts'
 import type { Exchange } from './route.ts'
 import { queryOf } from './url.ts'
 
-/** Room for a vector of some 700,000 origins. */
-const MAX_BYTES = 16 * 2 ** 20
 /** Strict, since a misspelt member would bring a full backup. */
 export const backupBody = z.strictObject({ since: z.optional(z.string()) })
 
@@ -17,9 +13,9 @@ export async function readSince(request: Exchange): Promise<BackupPoint | undefi
   if (new URLSearchParams(queryOf(request.incoming)).has('since')) {
     throw new Refusal('invalid', 'POST /v1/backup takes no "since" in its query. "since" goes in the body.')
   }
-  const bytes = await readBody(request, MAX_BYTES, 'request')
-  if (bytes.length === 0) return undefined
-  const { data } = backupBody.safeParse(parseEnvelope(asJson(request.incoming, bytes)).parsed)
+  const sent = await readOptionalJson(request)
+  if (sent === undefined) return undefined
+  const { data } = backupBody.safeParse(sent)
   if (!data) {
     throw new Refusal(
       'invalid',

@@ -29,6 +29,12 @@ export async function refuseBody(request: Exchange): Promise<void> {
   throw new Refusal('invalid', 'This request takes no body. Its parameters go in the query.')
 }
 
+/** Nothing for a request without a body. */
+export async function readOptionalJson(request: Exchange): Promise<unknown> {
+  const bytes = await readBody(request, MAX_WRITE_BYTES, 'request')
+  return bytes.length === 0 ? undefined : parseEnvelope(asJson(request.incoming, bytes)).parsed
+}
+
 export async function readJson(request: Exchange): Promise<{ parsed: unknown; bytes: Buffer }> {
   const bytes = await readBody(request, MAX_WRITE_BYTES, 'request')
   const { parsed, items } = parseEnvelope(asJson(request.incoming, bytes))

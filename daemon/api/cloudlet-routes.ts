@@ -18,6 +18,7 @@ export const cloudletRoutes: Route[] = [
           ? "Add to a cloudlet's buckets, from a full node"
           : 'Drop buckets, once the full nodes have all of their writes',
       reply: 'Buckets',
+      refusals: verb === 'remove' ? ['still_held'] : [],
       query: z.object(sessionQuery),
       body: names,
       async handle({ query, body }, { replica }) {

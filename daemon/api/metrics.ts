@@ -78,6 +78,13 @@ const FROM_STATUS: readonly Definition[] = [
     'Cloudlets whose uplink this node is',
     ({ neighbours }) => neighbours.filter(({ relation }) => relation === 'downlink').length,
   ],
+  [
+    'transactions_total',
+    'Transactions that this node has decided',
+    ({ transactions: { committed, aborted, expired } }) => ({ committed, aborted, expired }),
+    'outcome',
+  ],
+  ['pending_transactions', 'Transactions that wait for their homes', ({ transactions }) => transactions.pending],
   ['watchers', 'Open watches', ({ watchers }) => watchers],
   [
     'warning',

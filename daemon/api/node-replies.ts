@@ -1,7 +1,7 @@
 /** The replies about nodes. Each export is a component of the API's description, and is loaded only with that. */
 
 import * as z from 'zod/mini'
-import type { Face, IndexStatus } from '../replica/face.ts'
+import type { Face, GuardDetails as GuardDetailsType, GuardInfo, IndexStatus } from '../replica/face.ts'
 import { noted } from './annotations.ts'
 import type { Services } from './services.ts'
 
@@ -61,6 +61,41 @@ export const CatchUp = z.object({
   ),
 })
 
+export const Holder = z.object({ ...identity, holder: noted(z.string(), 'The node on one device, or one run of it.') })
+const ofGuards = {
+  bucket: z.string(),
+  home: Holder,
+  isHome: noted(z.boolean(), 'Whether this node decides.'),
+  strict: z.boolean(),
+  epoch: z.int(),
+  decisions: z.int(),
+  pending: noted(z.int(), 'Transactions that wait for a verdict, as far as this node knows.'),
+  forked: z.boolean(),
+  rivals: noted(z.array(Holder), 'The other homes of a fork.'),
+}
+export const Guard = describing<GuardInfo>()(z.object(ofGuards))
+export const Guards = z.object({ guards: z.array(Guard) })
+export const GuardPending = z.object({ ...ofGuards, id: z.string(), outcome: z.literal('pending'), detail: z.string() })
+export const Unguarded = z.object({ ...ofGuards, removed: z.literal(true) })
+export const Share = z.object({
+  key: z.string(),
+  holder: z.string(),
+  name: z.string(),
+  amount: z.int(),
+  frozen: z.boolean(),
+  own: noted(z.boolean(), "Whether it is this node's."),
+})
+export const GuardDetails = describing<GuardDetailsType>()(
+  z.object({
+    ...ofGuards,
+    shares: noted(z.array(Share), 'The first thousand.'),
+    asks: noted(
+      z.array(z.object({ id: z.string(), from: z.string(), askedAt: z.iso.datetime() })),
+      'A thousand of the pending transactions, with the name of the node that took each in.',
+    ),
+  }),
+)
+
 export const Status = describing<Result<Services['status']>>()(
   z.object({
     ...identity,
@@ -89,6 +124,16 @@ export const Status = describing<Result<Services['status']>>()(
     operations: z.object({ written: z.int(), received: z.int(), duplicates: z.int() }),
     stamps: z.int(),
     warnings: z.array(Warning),
+    transactions: z.object({
+      holder: z.string(),
+      guarded: z.int(),
+      pending: z.int(),
+      committed: z.int(),
+      aborted: z.int(),
+      expired: z.int(),
+      guards: noted(z.array(Guard), 'The first hundred, with those that need attention first.'),
+      shares: noted(z.array(Share), "This node's, up to a hundred."),
+    }),
     watchers: z.int(),
     documents: z.object({ loaded: z.boolean(), open: z.int() }),
   }),

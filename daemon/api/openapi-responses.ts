@@ -14,7 +14,7 @@ const REFUSALS: Record<(typeof ERROR_STATUS)[ErrorCode], string> = {
   404: 'NotFound',
   405: 'WrongMethod',
   409: 'Conflict',
-  410: 'SnapshotGone',
+  410: 'Gone',
   412: 'PreconditionFailed',
   413: 'TooLarge',
   415: 'UnsupportedEncoding',

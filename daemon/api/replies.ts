@@ -14,6 +14,12 @@ const pending = { code: z.literal('copies_pending'), copies, detail: z.string() 
 
 export const ErrorCode = z.enum(Object.keys(ERROR_STATUS))
 
+const ofVerdicts = {
+  id: z.string(),
+  bucket: noted(z.string(), 'Where to ask for the verdict.'),
+  outcome: z.enum(['committed', 'aborted', 'expired', 'pending']),
+}
+
 export const Problem = noted(
   z.object({
     type: z.string(),
@@ -30,6 +36,11 @@ export const Problem = noted(
     condition: noted(z.optional(z.int()), 'With changed: the place in "if" of the condition that does not hold.'),
     cluster: noted(z.optional(z.string()), "With a session from another cluster: this cluster's tag."),
     deleted: noted(z.optional(z.int()), 'From the delete of a prefix: how many keys had been deleted by then.'),
+    ...z.partial(z.object(ofVerdicts)).shape,
+    reason: noted(z.optional(z.string()), 'With aborted: why, in one word, such as condition or insufficient.'),
+    at: noted(z.optional(z.string()), 'With aborted: the place in the transaction, such as if[0].'),
+    copies: z.optional(z.int()),
+    share: noted(z.optional(z.int()), 'With no_share: what this node can take.'),
     snapshot,
   }),
   'An RFC 9457 problem. Programs test its code.',
@@ -111,6 +122,13 @@ export const Written = z.object({ copies })
 export const WritePending = z.object(pending)
 export const Deleted = z.object({ deleted: z.int(), copies })
 export const DeletePending = z.object({ deleted: z.int(), ...pending })
+
+export const Verdict = z.object({
+  ...ofVerdicts,
+  copies: noted(z.optional(z.int()), 'With ?copies: how many nodes have the verdict, or else the pending transaction.'),
+  code: z.optional(z.literal('copies_pending')),
+  detail: z.optional(z.string()),
+})
 
 export const Attached = z.object({ waitedMs: z.int() })
 export const Snapshot = z.object({ snapshot: z.string(), expiresAt: z.iso.datetime() })

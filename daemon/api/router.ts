@@ -2,6 +2,7 @@ import { quote, Refusal } from '#crdt/errors'
 import { cloudletRoutes } from './cloudlet-routes.ts'
 import { dashboardRoutes } from './dashboard-routes.ts'
 import { deviceRoutes } from './device-routes.ts'
+import { guardRoutes } from './guard-routes.ts'
 import { indexRoutes } from './index-routes.ts'
 import { nodeRoutes } from './node-routes.ts'
 import { queryRoutes } from './query-routes.ts'
@@ -9,6 +10,7 @@ import { readRoutes } from './read-routes.ts'
 import { type Exchange, json, type Reply, type Route } from './route.ts'
 import { sessionRoutes } from './session-routes.ts'
 import { tokenRoutes } from './token-routes.ts'
+import { transactionRoutes } from './transaction-routes.ts'
 import { pathOf } from './url.ts'
 import { watchRoute } from './watch-route.ts'
 import { writeRoutes } from './write-routes.ts'
@@ -19,8 +21,10 @@ export const routes: readonly Route[] = [
   ...queryRoutes,
   ...readRoutes,
   ...writeRoutes,
+  ...transactionRoutes,
   watchRoute,
   ...sessionRoutes,
+  ...guardRoutes,
   ...cloudletRoutes,
   ...indexRoutes,
   ...tokenRoutes,

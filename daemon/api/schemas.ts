@@ -3,7 +3,7 @@ import * as z from 'zod/mini'
 import { quote, Refusal } from '#crdt/errors'
 import { checkKey } from '#crdt/key'
 import { Json, MAX_VALUE_BYTES, type Value, valueBytes } from '#crdt/value'
-import type { Write } from '#crdt/write'
+import type { PlainWrite } from '#crdt/write'
 import { ExactNumber, stringifyJson } from '../text/json.ts'
 import { DURATION_HINT, formatSize, parseDuration } from '../text/units.ts'
 import { annotated, named, noted, shownAs } from './annotations.ts'
@@ -47,7 +47,10 @@ export const pageSize = z
 annotated(pageSize, { minimum: 1, maximum: MAX_PAGE })
 const offset = z.int().check(z.nonnegative())
 
-export const opSchema = z.discriminatedUnion('op', [
+const amount = z.int('must be a whole number above zero').check(z.positive('must be a whole number above zero'))
+
+/** Those that a batch and a transaction can both hold. */
+const commonOps = [
   named(
     'PutOp',
     z.strictObject({
@@ -66,6 +69,22 @@ export const opSchema = z.discriminatedUnion('op', [
   named('SetRemoveOp', z.strictObject({ op: z.literal('set.remove'), key, member: z.string() })),
   named('MapPutOp', z.strictObject({ op: z.literal('map.put'), key, field: z.string(), value: anyJson })),
   named('MapDeleteOp', z.strictObject({ op: z.literal('map.delete'), key, field: z.string() })),
+  named('ShareReturnOp', z.strictObject({ op: z.literal('share.return'), key, amount })),
+] as const
+
+export const txOpSchema = z.discriminatedUnion('op', [
+  ...commonOps,
+  named('ShareOp', z.strictObject({ op: z.literal('share'), key, amount })),
+  named(
+    'ShareRevokeOp',
+    z.strictObject({ op: z.literal('share.revoke'), key, holder: z.string().check(z.maxLength(1024)) }),
+  ),
+])
+named('TransactionOp', txOpSchema)
+
+export const opSchema = z.discriminatedUnion('op', [
+  ...commonOps,
+  named('TakeOp', z.strictObject({ op: z.literal('take'), key, amount })),
   named(
     'DocPatchOp',
     z.strictObject({ op: z.literal('doc.patch'), key, patch: z.array(shownAs('PatchStep', z.unknown())) }),
@@ -115,14 +134,21 @@ export function validate<T>(schema: z.ZodMiniType<T>, input: unknown, what: stri
     throw new Refusal('too_large', `${place} has more than ${issue.maximum} items. Split it into several requests.`)
   }
   if (issue?.code === 'invalid_union' && issue.path.at(-1) === 'op') {
-    const names = opSchema.def.options.map((option) => option.shape.op.def.values[0])
-    throw new Refusal('invalid', `${place} must be one of ${names.join(', ')}.`)
+    const namesIn = ({ def }: typeof opSchema | typeof txOpSchema): string[] =>
+      def.options.map((option) => option.shape.op.def.values[0] ?? '')
+    const [plain, decided] = [namesIn(opSchema), namesIn(txOpSchema)]
+    const only = (names: string[], others: string[]): string =>
+      names.filter((name) => !others.includes(name)).join(', ')
+    throw new Refusal(
+      'invalid',
+      `${place} must be one of ${plain.filter((name) => decided.includes(name)).join(', ')}; in a plain write also ${only(plain, decided)}; in a transaction also ${only(decided, plain)}.`,
+    )
   }
   const problem = issue?.code === 'custom' ? ` ${issue.message}` : `: ${issue?.message.slice(0, 200)}`
   throw new Refusal('invalid', `${place}${problem}. Correct it and retry.`)
 }
 
-export function toWrite(op: z.infer<typeof opSchema>): Write {
+export function toWrite(op: z.infer<typeof opSchema>): PlainWrite {
   checkKey(op.key)
   switch (op.op) {
     case 'put':
@@ -143,6 +169,9 @@ export function toWrite(op: z.infer<typeof opSchema>): Write {
       return { ...op, changes: op.changes.map((change) => fromBase64(op.key, change)) }
     case 'incr':
       return { op: op.op, key: op.key, by: BigInt(String(op.by ?? 1).replace(/\.0+$/, '')) }
+    case 'take':
+    case 'share.return':
+      return { ...op, amount: BigInt(op.amount) }
     case 'set.add':
     case 'set.remove':
       checkPart(op.member, 'member')

@@ -5,10 +5,10 @@ import type { Query } from '#crdt/query/plan'
 import type { Selection } from '#crdt/query/selection'
 import type { Reader } from '#crdt/read'
 import type { Attempt } from '#crdt/receipt'
-import { bucketNamedBy, bucketOf } from '#crdt/scope'
+import { bucketNamedBy, bucketOf, toScope } from '#crdt/scope'
 import { formatToken, parseToken, type Token } from '#crdt/token'
 import { Vector } from '#crdt/vector'
-import type { Write } from '#crdt/write'
+import type { PlainWrite } from '#crdt/write'
 import { MAX_COPIES, type Patience, type Precondition } from '../replica/face.ts'
 import { brokeOff, closeSignal } from './connection.ts'
 import { json, type Reply, type Request } from './route.ts'
@@ -38,6 +38,7 @@ type SessionRequest = Request<
 export class SessionCall {
   readonly past: readonly Dot[]
   readonly #deadline: number
+  #seen: readonly Dot[] | undefined
 
   constructor(
     private readonly request: SessionRequest,
@@ -72,6 +73,21 @@ export class SessionCall {
     const waitedMs = await this.services.replica.attach(this.past, keys, this.patience)
     if (this.past.length > 0) this.services.metrics.attachWaits.observe(waitedMs)
     return waitedMs
+  }
+
+  /** As `attach`, for a request about a bucket and none of its keys. The node must receive that. */
+  async attachTo(bucket: string): Promise<void> {
+    const { replica } = this.services
+    toScope([bucket])
+    this.request.rights?.checkAnyOf(bucket)
+    await replica.attach(this.past, [`${bucket}/`], this.patience)
+    replica.checkReceived([bucket])
+  }
+
+  /** Adds to the session what the reply is about to show. */
+  see(...dots: Dot[]): Promise<void> {
+    this.#seen = [...(this.#seen ?? this.past), ...dots]
+    return this.fold(Vector.of(this.#seen))
   }
 
   /** Replaces a list of tokens by one. */
@@ -137,14 +153,18 @@ export class SessionCall {
   }
 
   async write(
-    writes: readonly Write[],
+    writes: readonly PlainWrite[],
     attempt: Attempt | undefined,
     preconditions: readonly Precondition[] = [],
   ): Promise<Reply> {
     return this.confirm(await this.commit(writes, attempt, preconditions), writes)
   }
 
-  async commit(writes: readonly Write[], attempt?: Attempt, preconditions: readonly Precondition[] = []): Promise<Dot> {
+  async commit(
+    writes: readonly PlainWrite[],
+    attempt?: Attempt,
+    preconditions: readonly Precondition[] = [],
+  ): Promise<Dot> {
     const { replica } = this.services
     const keys = writes.map(({ key }) => key)
     this.request.rights?.check('write', keys)
@@ -160,7 +180,7 @@ export class SessionCall {
   }
 
   /** Waits for the copies that were asked for. */
-  async confirm(dot: Dot | undefined, writes: readonly Write[], more?: object): Promise<Reply> {
+  async confirm(dot: Dot | undefined, writes: readonly PlainWrite[], more?: object): Promise<Reply> {
     const wanted = this.request.query.copies ?? 1
     if (wanted === 1 || !dot) return json({ ...more, copies: 1 })
     const copies = await this.services.replica.copiesOf(dot, writes, wanted, this.patience)

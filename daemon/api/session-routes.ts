@@ -43,6 +43,7 @@ export const sessionRoutes: Route[] = [
     path: '/v1/drain',
     summary: 'Refuse new work, hand everything to a peer, leave the overlay and exit',
     reply: 'Drained',
+    refusals: ['still_held'],
     query: z.object(sessionQuery),
     async handle({ query }, services) {
       await services.replica.drain(query.timeout ?? DEFAULT_DRAIN_MS)

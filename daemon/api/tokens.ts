@@ -35,6 +35,19 @@ export class Rights {
     throw new Refusal('forbidden', `The token ${quote(name)} may not ${use}${what}. It may ${use} ${limit}.`)
   }
 
+  /** For what concerns a whole bucket, and shows none of its data. */
+  checkAnyOf(bucket: string): void {
+    const { read, write } = this.stored
+    this.check('read', [[...read, ...write].find((prefix) => prefix.startsWith(`${bucket}/`)) ?? `${bucket}/`])
+  }
+
+  refuse(what: string): never {
+    throw new Refusal(
+      'forbidden',
+      `The token ${quote(this.stored.name)} is only for data. ${what} needs the node's full API token.`,
+    )
+  }
+
   revoke(): void {
     this.#removal.abort()
   }

@@ -17,7 +17,7 @@ import { SessionCall, writeQuery } from './session-call.ts'
 import { preconditionsOf, refusePreconditions } from './versions.ts'
 
 const DELETE_BATCH = 1000
-const WRITE_REFUSALS = ['not_held', 'too_large', 'disk_full'] as const
+const WRITE_REFUSALS = ['not_held', 'guarded', 'too_large', 'disk_full'] as const
 
 export const writeRoutes: Route[] = [
   route({
@@ -74,7 +74,7 @@ export const writeRoutes: Route[] = [
     headers: ['Coppice-Session', 'Idempotency-Key'],
     reply: 'Written',
     pending: 'WritePending',
-    refusals: [...WRITE_REFUSALS, 'not_found', 'wrong_type', 'precondition_failed'],
+    refusals: [...WRITE_REFUSALS, 'not_found', 'wrong_type', 'no_share', 'precondition_failed'],
     query: z.object(writeQuery),
     body: z.compile(z.object({ ops: z.array(opSchema).check(z.maxLength(MAX_OPS)) })),
     handle(request, services) {

@@ -1,3 +1,4 @@
+import { bucketOf } from '#crdt/scope'
 import { platform } from '#platform'
 import { ATTACH, type Call, Caller } from './caller.ts'
 import { Combiner } from './combiner.ts'
@@ -6,6 +7,20 @@ import { absent } from './failures.ts'
 import { checkVersion } from './options.ts'
 import { Reader } from './reader.ts'
 import { type Snapshot, withSnapshot } from './snapshot.ts'
+import { type Transaction, transact } from './transaction.ts'
+import type {
+  Guard,
+  GuardOptions,
+  Share,
+  ShareOptions,
+  SubmitOptions,
+  TakeOp,
+  TakeOptions,
+  TransactionRequest,
+  TransactOptions,
+  Verdict,
+  VerdictOptions,
+} from './transaction-types.ts'
 import type {
   CallOptions,
   ConnectOptions,
@@ -32,6 +47,7 @@ import type {
 } from './types.ts'
 import { encodeText, nodeUrl } from './url.ts'
 import { isPlain, opJson } from './values.ts'
+import { findVerdict, guardCall, submit } from './verdicts.ts'
 import { watch } from './watch.ts'
 
 const INDEXES = { path: '/v1/indexes', local: true, novelty: { name: 'indexes' } } as const
@@ -158,8 +174,10 @@ export class Client extends Reader {
   }
 
   /** Applies all of `ops` or none, and every node shows them at once. */
-  async batch(ops: readonly Op<PlainObject>[], options: WriteOptions = {}): Promise<WriteResult> {
+  async batch(ops: ReadonlyArray<Op<PlainObject> | TakeOp>, options: WriteOptions = {}): Promise<WriteResult> {
     const json = ops.map(opJson).join()
+    // Another node would take from its own share, and could not know that this one has.
+    if (ops.some(isTake)) return this.#write(json, { ...options, node: this.node, novelty: { name: 'shares' } })
     // In a shared request, a condition would be tested without regard to the other calls' writes.
     if (ops.some(isConditional)) return this.#write(json, { ...options, novelty: { name: '"ifVersion"' } })
     if (!isPlain(options) || ops.length === 0) return this.#write(json, options)
@@ -172,7 +190,7 @@ export class Client extends Reader {
 
   async #write(
     opsJson: string,
-    { copies, idempotencyKey, ...options }: WriteOptions & Pick<Call, 'isMixed' | 'novelty'>,
+    { copies, idempotencyKey, ...options }: WriteOptions & Pick<Call, 'isMixed' | 'novelty' | 'node'>,
   ): Promise<WriteResult> {
     if (idempotencyKey !== undefined && !/^[\x20-\x7e]+$/.test(idempotencyKey)) {
       throw new CoppiceError('invalid', 'An idempotency key is one or more printable ASCII characters. A UUID will do.')
@@ -187,6 +205,67 @@ export class Client extends Reader {
       ...options,
     })
     return resultOf(reply)
+  }
+
+  /**
+   * Runs `work`, and has the home commit its writes if all that it read still holds. If not, it runs `work` again, so
+   * that must do nothing else that lasts. It fails with `aborted`, or with `pending` if the home is out of reach.
+   */
+  transact<T>(work: (transaction: Transaction) => T | Promise<T>, options: TransactOptions = {}): Promise<T> {
+    return transact(this.#caller, this, work, options)
+  }
+
+  /** Resolves to the verdict, whatever it is, or at the timeout to `pending`. */
+  submit(request: TransactionRequest, options: SubmitOptions = {}): Promise<Verdict> {
+    return submit(this.#caller, request, options)
+  }
+
+  /** Resolves to `undefined` for an id that the node does not know. */
+  verdict(bucket: string, id: string, options: VerdictOptions = {}): Promise<Verdict | undefined> {
+    return findVerdict(this.#caller, bucket, id, options)
+  }
+
+  /** Asks the home to set `amount` of a counter aside for the current node. */
+  share(key: string, amount: number | bigint, { id, ...options }: ShareOptions = {}): Promise<Verdict> {
+    return this.submit({ id, ops: [{ op: 'share', key, amount }] }, options)
+  }
+
+  /** Lowers a counter within the current node's share, also offline. It never moves to another node. */
+  take(key: string, amount: number | bigint = 1, { ops = [], ...options }: TakeOptions = {}): Promise<WriteResult> {
+    return this.batch([{ op: 'take', key, amount }, ...ops], options)
+  }
+
+  /** The first thousand shares of the counters under a prefix, which must name a bucket. */
+  async shares(prefix: string, options: CallOptions = {}): Promise<Share[]> {
+    const call = { ...guardCall('GET', bucketOf(prefix)), query: { prefix }, node: this.node, ...options }
+    return (await this.#caller.json<{ shares: Share[] }>(call).catch(absent))?.shares ?? []
+  }
+
+  /** Makes the current node the home of a bucket: it guards the bucket, or has the seat handed over. */
+  guard(bucket: string, { strict, force, with: others, ...options }: GuardOptions = {}): Promise<Guard> {
+    const body = JSON.stringify({ strict, force, with: others })
+    return this.#caller.json({
+      ...guardCall('POST', bucket),
+      body,
+      node: this.node,
+      isWrite: true,
+      isLong: true,
+      ...options,
+    })
+  }
+
+  /** Resolves to `undefined` for a bucket that is not guarded. */
+  guardOf(bucket: string, options: CallOptions = {}): Promise<Guard | undefined> {
+    return this.#caller.json<Guard>({ ...guardCall('GET', bucket), ...options }).catch(absent)
+  }
+
+  /** Resolves to the guard that there was, if any. */
+  unguard(
+    bucket: string,
+    { force, ...options }: Omit<GuardOptions, 'strict' | 'with'> = {},
+  ): Promise<Guard | undefined> {
+    const call = { ...guardCall('DELETE', bucket), body: JSON.stringify({ force }), node: this.node, isWrite: true }
+    return this.#caller.json<Guard>({ ...call, ...options }).catch(absent)
   }
 
   /** Moves the session to the node at `url`, once that has the session's past. If it fails, the client stays. */
@@ -247,6 +326,10 @@ function indexPath(name: string): string {
   return `${INDEXES.path}/${encodeText(name)}`
 }
 
-function isConditional(op: Op<object>): boolean {
+function isTake({ op }: Op<object> | TakeOp): boolean {
+  return op === 'take' || op === 'share.return'
+}
+
+function isConditional(op: Op<object> | TakeOp): boolean {
   return (op.op === 'put' || op.op === 'delete') && op.ifVersion !== undefined
 }

@@ -9,6 +9,7 @@ const REQUEST = { calls: 128, size: 256 * 1024 }
 const CONTAGIOUS = new Set<CoppiceErrorCode>([
   'invalid',
   'forbidden',
+  'guarded',
   'wrong_type',
   'too_large',
   'not_found',

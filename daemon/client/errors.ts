@@ -1,7 +1,7 @@
 import type { ErrorCode } from '#crdt/errors'
 
-/** A node's codes, two for when no node answered, and one for a node that is too old for a call. */
-export type CoppiceErrorCode = ErrorCode | 'unreachable' | 'closed' | 'outdated'
+/** A node's codes, two for when no node answered, one for a node that is too old, and one for a home that is silent. */
+export type CoppiceErrorCode = ErrorCode | 'unreachable' | 'closed' | 'outdated' | 'pending'
 
 /** Why a call failed. Unless `mayHaveApplied` is set, it changed nothing. */
 export class CoppiceError extends Error {

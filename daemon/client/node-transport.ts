@@ -17,7 +17,9 @@ export class NodeTransport implements Transport {
 
   constructor(private readonly trust: Trust) {}
 
-  async send(node: string, { method, path, headers, body, signal, silenceMs }: HttpRequest): Promise<Reply> {
+  async send(node: string, { method, path, headers: given, body, signal, silenceMs }: HttpRequest): Promise<Reply> {
+    // Node says nothing of a DELETE's body by itself.
+    const headers = body && method === 'DELETE' ? { ...given, 'Content-Length': Buffer.byteLength(body) } : given
     const { protocol, host, port, agent, prefix } = await this.#routeTo(node)
     const failure = (error: unknown): unknown => (signal?.aborted ? signal.reason : unreachable(node, error))
     return new Promise((resolve, reject) => {

@@ -3,6 +3,7 @@ import { platform } from '#platform'
 import { parseJson, plainNumber, stringifyJson } from '../text/json.ts'
 import { DURATION_HINT, parseDuration } from '../text/units.ts'
 import { CoppiceError } from './errors.ts'
+import type { TakeOp, TransactionOp } from './transaction-types.ts'
 import type { Duration, Entry, Op } from './types.ts'
 
 /** `{"entries": [{"conflicts": [{"field":` lies above a value, and a document may be deeper than any value. */
@@ -21,7 +22,7 @@ export function toEntry<T extends Entry>(sent: T & { readonly encoding?: string 
 
 export const { toBase64 } = platform
 
-export function opJson(op: Op<object>): string {
+export function opJson(op: Op<object> | TakeOp | TransactionOp<object>): string {
   try {
     if (op.op === 'doc.apply') {
       return stringifyJson({

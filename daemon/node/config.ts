@@ -32,6 +32,9 @@ export interface Config extends Retention, Partial<Keep> {
   readonly sendOnly: readonly string[] | undefined
   readonly gateway: boolean
   readonly allowedOrigins: readonly string[]
+  readonly verdictRetentionMs: number
+  /** In place of what the hardware says. */
+  readonly deviceMark: string | undefined
   readonly newIdentity: boolean
   readonly logLevel: (typeof LOG_LEVELS)[number]
 }

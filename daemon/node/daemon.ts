@@ -31,6 +31,7 @@ import { Announcer } from './announcer.ts'
 import { checkRenewal } from './certificate.ts'
 import type { Config, Tls, TlsFiles } from './config.ts'
 import { newId, SystemClock } from './environment.ts'
+import { chooseMark, DeviceHolder, hardwareMarks } from './holder.ts'
 import { chooseManifest, clusterTag } from './identity.ts'
 import { Ledger } from './ledger.ts'
 import { Upkeep } from './upkeep.ts'
@@ -102,10 +103,14 @@ export class Daemon implements Services {
     this.tokens = new Tokens(directory.readTokens(), (tokens) => directory.saveTokens(tokens))
     // A new node has its manifest before any data. A change to an old one may need the room that opening frees.
     if (!directory.manifest) directory.saveManifest(manifest)
+    const mark = config.deviceMark ?? chooseMark(manifest.deviceMark, hardwareMarks())
+    const holder = new DeviceHolder(manifest, mark, (salt) => directory.noteHolderSalt(salt))
+    // Before the opening, which leaves no sign of the loss.
+    if (directory.found.losses.length > 0) holder.renew()
     this.#storage = directory.openStorage()
     // Opening may have changed the buckets.
-    const { buckets, laterBuckets } = directory.manifest ?? manifest
-    directory.saveManifest({ ...manifest, buckets, laterBuckets })
+    const { buckets, laterBuckets, holderSalt } = directory.manifest ?? manifest
+    directory.saveManifest({ ...manifest, buckets, laterBuckets, holderSalt })
     const announced = reach.announced()
     this.#ledger = new Ledger(directory, network, config.metered, { clock: this.#clock, logger })
     this.replica = new Face(
@@ -114,6 +119,7 @@ export class Daemon implements Services {
         ...config,
         id: manifest.id,
         cluster: this.cluster,
+        holder,
         ...announced,
         metered: config.metered || undefined,
         meteredTraffic: this.#ledger.metered,

@@ -6,6 +6,7 @@ import type { DataDirectory } from '../storage/directory.ts'
 import { FORMAT_VERSION, type Manifest, newManifest, newNodeId } from '../storage/manifest.ts'
 import { Failure } from '../system/failure.ts'
 import type { Config } from './config.ts'
+import { hardwareMarks } from './holder.ts'
 
 /** Which node of which cluster a start is, given what is stored and what the flags say. */
 export function chooseManifest(directory: DataDirectory, invite: Invite | undefined, config: Config): Manifest {
@@ -15,7 +16,7 @@ export function chooseManifest(directory: DataDirectory, invite: Invite | undefi
   const sendOnly = named.length > 0 ? [...toScope(named)] : undefined
   const fault = faultOfRole(held, sendOnly, config)
   if (fault) throw new Failure('usage', fault)
-  return { ...manifest, sendOnly }
+  return { ...manifest, sendOnly, deviceMark: manifest.deviceMark ?? hardwareMarks()[0] ?? '' }
 }
 
 function faultOfRole(held: Scope, sendOnly: Scope, { gateway, keepMs, keepBytes }: Config): string | undefined {
@@ -56,7 +57,7 @@ function chooseIdentity(
     ...stored,
     format: FORMAT_VERSION,
     ...(invite && { clusterKey: invite.clusterKey, seeds: [...invite.addresses] }),
-    ...(newIdentity && { id: newNodeId() }),
+    ...(newIdentity && { id: newNodeId(), deviceMark: undefined }),
   }
 }
 

@@ -8,10 +8,13 @@ import type { Attempt } from '#crdt/receipt'
 import type { Rows } from '#crdt/rows'
 import { bucketOf, type Scope } from '#crdt/scope'
 import { type ReadonlyVector, Vector } from '#crdt/vector'
-import { bytesOf, type Write } from '#crdt/write'
+import { bytesOf, type PlainWrite } from '#crdt/write'
 import type { Contact, Member } from '#overlay/contact'
 import type { Committed } from './commit/writer.ts'
 import type { Devices } from './devices/devices.ts'
+import type { Overview } from './guards/overview.ts'
+import type { Seating } from './guards/seating.ts'
+import type { Transactions } from './guards/transactions.ts'
 import { drain, type Safety, waitUntilSafe } from './handover.ts'
 import { Host } from './host.ts'
 import type { Topology } from './mesh/survey.ts'
@@ -29,9 +32,13 @@ import type { Outlet, WatchRequest } from './watch/request.ts'
 export type { Retention } from './collection/collector.ts'
 export type { Keep } from './collection/keeper.ts'
 export type { Device, DeviceList } from './devices/devices.ts'
+export { checkId, MAX_TRANSACTION, type Request as Transaction, type Step, subjectOf } from './guards/ask.ts'
+export type { GuardDetails, GuardInfo } from './guards/overview.ts'
+export { REASONS, type Standing } from './guards/verdict.ts'
 export { MAX_COPIES } from './mesh/copies.ts'
 export { type Condition, holds, isWhole, type Precondition, wholeEntry } from './reading/conditions.ts'
 export type { IndexDefinition, IndexStatus } from './reading/indexer.ts'
+export type { Guard } from './state/seats.ts'
 export { parseWatchId } from './watch/id.ts'
 export type { WatchEvent } from './watch/request.ts'
 export type { Outlet, ReplicaStatus, Topology }
@@ -67,7 +74,7 @@ export class Face {
 
   /** Applies one atomic batch, and resolves once it is durable. An `attempt` that has been made is not made again. */
   write(
-    writes: readonly Write[],
+    writes: readonly PlainWrite[],
     attempt: Attempt | undefined,
     preconditions: readonly Precondition[],
   ): Promise<Committed> {
@@ -75,8 +82,13 @@ export class Face {
   }
 
   /** For a large batch: resolves when memory has room for it. */
-  makeRoom(writes: readonly Write[]): Promise<void> {
+  makeRoom(writes: readonly PlainWrite[]): Promise<void> {
     return this.#host.replica.committer.makeRoom(bytesOf(writes))
+  }
+
+  /** The node must have attached the session, and hold the transaction's keys. */
+  get transactions(): Pick<Transactions, 'submit' | 'find' | 'settled'> {
+    return this.#host.replica.guards.transactions
   }
 
   // Read.
@@ -105,6 +117,12 @@ export class Face {
     return this.#host.replica.notHeld([key], cause)
   }
 
+  /** A node that only sends to a bucket knows nothing of its guard. */
+  checkReceived(buckets: readonly string[]): void {
+    const bucket = buckets.find((each) => this.self.sendOnly?.includes(each))
+    if (bucket !== undefined) throw this.#host.replica.notHeld([bucket], `This node only sends to ${quote(bucket)}.`)
+  }
+
   /** The bytes that `Automerge.load` takes. */
   saveDocument({ rows }: Reader, key: string): Uint8Array | Readable {
     return this.#host.replica.writer.documents.save(rows, key)
@@ -130,7 +148,12 @@ export class Face {
   // Wait.
 
   /** Resolves to how many nodes have confirmed the operation that made `writes`: `wanted`, or fewer at the timeout. */
-  copiesOf(dot: Dot, writes: readonly Write[], wanted: number, { timeoutMs, signal }: Patience): Promise<number> {
+  copiesOf(
+    dot: Dot,
+    writes: readonly { key: string }[],
+    wanted: number,
+    { timeoutMs, signal }: Patience,
+  ): Promise<number> {
     const buckets = [...new Set(writes.map(({ key }) => bucketOf(key)))]
     return this.#host.replica.mesh.copies.gather({ dots: Vector.of([dot]), buckets }, wanted, timeoutMs, signal)
   }
@@ -173,6 +196,10 @@ export class Face {
     return this.#host.replica.mesh.devices
   }
 
+  get guards(): Pick<Overview, 'list' | 'infoOf' | 'detailsOf' | 'of'> {
+    return this.#host.replica.guards.overview
+  }
+
   /** The node must have attached `request.past`. Returns a function that ends the watch. */
   watch(request: WatchRequest, outlet: Outlet): () => void {
     return this.#host.replica.watches.open(request, outlet)
@@ -207,6 +234,10 @@ export class Face {
     return drain(this.#host.replica, timeoutMs)
   }
 
+  get seating(): Seating {
+    return this.#host.replica.guards.seating
+  }
+
   /** Changes a cloudlet's buckets. If it refuses, they are as they were. */
   setScope(scope: readonly string[], timeoutMs: number): Promise<void> {
     return this.#host.setScope(scope, timeoutMs)
@@ -235,6 +266,6 @@ export class Face {
 }
 
 /** What a start would show, for a node that is not running. */
-export function replayed(storage: Environment['storage'], firstScope: Scope, timeMs: number): Rows {
-  return new Store({ storage, clock: { now: () => 0, timeMs: () => timeMs } }, firstScope, () => {})
+export function replayed(storage: Environment['storage'], scope: Scope, timeMs: number): Rows {
+  return new Store({ storage, clock: { now: () => 0, timeMs: () => timeMs } }, { scope, cluster: '' }, () => {})
 }

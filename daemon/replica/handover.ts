@@ -28,19 +28,28 @@ export async function waitUntilSafe(
 
 /** Stops taking work, and waits until another node has all of ours. If none does in time, the node goes on. */
 export async function drain(replica: Replica, timeoutMs: number): Promise<void> {
+  const checkFree = (): Promise<void> => replica.guards.overview.checkFreeToLeave(() => true)
+  replica.checkOpen()
+  if (!replica.store.seats.isEmpty) await checkFree()
   replica.checkOpen()
   replica.closedBecause = 'This node is draining. Use another one.'
   replica.mesh.copies.isLeaving = true
   replica.sessions.waiters.expire()
-  await replica.committer.settled()
-  if (replica.store.vector.size === 0 || (await copiesOfAll(replica, 2, timeoutMs)) === 2) return
-  replica.closedBecause = undefined
-  replica.mesh.copies.isLeaving = false
-  throw new Refusal(
-    'session_behind',
-    "No peer confirmed in time that it has all of this node's data, so the node goes on serving. Connect a peer, or " +
-      'allow a longer --timeout. To stop regardless, send SIGTERM: the data stays on its disk.',
-  )
+  try {
+    await replica.committer.settled()
+    // A request may have been on its way in.
+    await checkFree()
+    if (replica.store.vector.size === 0 || (await copiesOfAll(replica, 2, timeoutMs)) === 2) return
+    throw new Refusal(
+      'session_behind',
+      "No peer confirmed in time that it has all of this node's data, so the node goes on serving. Connect a peer, or " +
+        'allow a longer --timeout. To stop regardless, send SIGTERM: the data stays on its disk.',
+    )
+  } catch (error) {
+    replica.closedBecause = undefined
+    replica.mesh.copies.isLeaving = false
+    throw error
+  }
 }
 
 function copiesOfAll(

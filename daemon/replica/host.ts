@@ -1,5 +1,5 @@
 import { quote, Refusal } from '#crdt/errors'
-import { holdsAll, isSameScope, type Scope } from '#crdt/scope'
+import { holds, holdsAll, isSameScope, type Scope } from '#crdt/scope'
 import { givenUpIn, type Rejoin } from '#overlay/rejoins'
 import type { Rewrite } from './formats/rewrite.ts'
 import { KEPT, unfinishedFork } from './links/inbox.ts'
@@ -146,11 +146,13 @@ export class Host {
       )
     }
     const { thrift } = this.replica.mesh
-    this.#isChanging = thrift.needsUplink = true
+    this.#isChanging = true
+    thrift.uplinkNeeds++
     try {
       return await work(cloudlet)
     } finally {
-      this.#isChanging = thrift.needsUplink = false
+      this.#isChanging = false
+      thrift.uplinkNeeds--
     }
   }
 
@@ -205,12 +207,18 @@ export class Host {
   /** Gesto's eviction. It drops nothing until the full nodes have all that this node has. */
   async #narrow(scope: Scope, timeoutMs: number): Promise<void> {
     const { clock } = this.env
-    const { mesh, store, committer } = this.replica
+    const { mesh, store, committer, guards } = this.replica
+    const checkFree = (): Promise<void> => guards.overview.checkFreeToLeave((bucket) => !holds(scope, bucket))
+    await checkFree()
     const isDelivered = (waitMs: number): Promise<boolean> => mesh.copies.isReleasedAbove(store.frontier(), waitMs)
     for (const deadline = clock.now() + timeoutMs; await isDelivered(deadline - clock.now()); ) {
       // More may have been written while we asked, so ask once more with all at rest.
       const done = await this.#paused(async () => {
         const resume = await committer.hold()
+        await checkFree().catch((error) => {
+          resume()
+          throw error
+        })
         if (!(await isDelivered(PAUSE_MS))) return resume()
         await this.#succeed({ rewrite: () => ({ kind: 'narrow', scope, sendOnly: this.options.sendOnly }) })
         return true

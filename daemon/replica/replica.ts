@@ -1,10 +1,10 @@
 import { quote, Refusal } from '#crdt/errors'
-import { Reader } from '#crdt/read'
+import { type NewReader, Reader } from '#crdt/read'
 import type { Attempt } from '#crdt/receipt'
 import { bucketOf, holds, type Scope } from '#crdt/scope'
 import { isStamped } from '#crdt/stamps'
 import { belongs } from '#crdt/trim'
-import { bytesOf, type Write } from '#crdt/write'
+import { bytesOf, type PlainWrite } from '#crdt/write'
 import type { Contact, Member } from '#overlay/contact'
 import { FAST_RTT_MS } from '#overlay/proximity'
 import type { Sighting } from '#overlay/sighting'
@@ -12,11 +12,13 @@ import { Collector, type Retention } from './collection/collector.ts'
 import { type Keep, Keeper } from './collection/keeper.ts'
 import { Committer } from './commit/committer.ts'
 import { type Committed, Writer } from './commit/writer.ts'
+import { Guards } from './guards/guards.ts'
+import { addPlain } from './guards/rules.ts'
 import { Inbox, isShortOfRoom } from './links/inbox.ts'
 import type { OperationCounts } from './links/intake.ts'
 import { agreedTimeMs } from './mesh/agreed-time.ts'
 import { Mesh } from './mesh/mesh.ts'
-import type { Environment, Traffic } from './ports/environment.ts'
+import type { Environment, Holder, Traffic } from './ports/environment.ts'
 import { Warnings } from './ports/warnings.ts'
 import { checkPreconditions, type Precondition } from './reading/conditions.ts'
 import { Indexer } from './reading/indexer.ts'
@@ -38,6 +40,8 @@ const RELEASE_MS = 30_000
 export interface ReplicaOptions extends Retention, Partial<Keep>, Omit<Member, 'peer'> {
   /** The tag that this cluster's tokens carry. */
   readonly cluster: string
+  readonly holder: Holder
+  readonly verdictRetentionMs: number
   readonly seeds: readonly string[]
   /** The peers that this node knew before it last stopped. */
   readonly contacts: readonly Contact[]
@@ -65,6 +69,7 @@ export class Replica {
   readonly sessions: Sessions
   readonly queries: Queries
   readonly indexer: Indexer
+  readonly guards: Guards
   readonly watches: Watches
   readonly mesh: Mesh
   readonly collector: Collector
@@ -78,6 +83,8 @@ export class Replica {
   readonly observers = new Set<CommitObserver>()
   /** While set, the node takes no new work from clients, and tells them this. */
   closedBecause: string | undefined
+  readonly newReader: NewReader = (rows, timeMs, seen) =>
+    new Reader(rows, timeMs, this.writer.documents, seen, this.store.seats.hides)
   #tickedAt: number
   #cancelTick = (): void => {}
 
@@ -85,9 +92,12 @@ export class Replica {
     readonly env: Environment,
     readonly options: ReplicaOptions,
   ) {
-    const { id, name, region, addresses, api, metered, sendOnly, version } = options
+    const { id, name, region, addresses, api, metered, sendOnly, version, holder } = options
     this.warnings = new Warnings(env)
-    this.store = new Store(env, options.scope, (trouble) => this.warnings.logTrouble(trouble))
+    this.store = new Store(env, options, (trouble, isLoss) => {
+      if (isLoss) holder.renew()
+      this.warnings.logTrouble(trouble)
+    })
     const { scope } = this.store
     const gateway = (scope && options.gateway) || undefined
     this.self = { id, name, region, addresses, api, metered, gateway, scope, sendOnly, version, peer: env.newId() }
@@ -98,8 +108,8 @@ export class Replica {
     })
     this.writer = new Writer(env, this.committer)
     this.stamper = new Stamper(this.store, this.writer, options)
-    this.sessions = new Sessions(env.clock, this.store, this.stamper, this.writer.documents)
-    this.queries = new Queries(env, this.store, this.writer.documents)
+    this.sessions = new Sessions(env.clock, this.store, this.stamper, this.newReader)
+    this.queries = new Queries(env, this.store, this.newReader)
     this.indexer = new Indexer(this.store, this.committer, this.writer.documents, () => isShortOfRoom(env.storage))
     this.watches = new Watches(
       { clock: env.clock, store: this.store, sessions: this.sessions, stamper: this.stamper, scope: this.self.scope },
@@ -116,6 +126,7 @@ export class Replica {
     this.sessions.onWait = (dots, forMs) => this.mesh.vouching.want(dots, forMs)
     this.sessions.hasCloudlets = () => this.mesh.links.below.size > 0
     if (options.hasMetPeers) this.store.noteCompany()
+    const agreedTime = (): number => agreedTimeMs(env.clock.timeMs(), this.mesh.links, this.hasPeers)
     this.collector = new Collector(env, options, this, {
       neededLog: () => this.mesh.leases.needed,
       isShared: (cell, dot) =>
@@ -130,8 +141,18 @@ export class Replica {
         (this.mesh.cloudlet.isCutOff && !cell.some((each) => this.store.inherited.covers(each))) ||
         isShortOfRoom(env.storage),
       isCaretaker: () => this.mesh.isRoot,
-      agreedTimeMs: () => agreedTimeMs(this.env.clock.timeMs(), this.mesh.links, this.hasPeers),
+      agreedTimeMs: agreedTime,
     })
+    this.guards = new Guards(
+      { env, store: this.store, self: this.self, holder, newReader: this.newReader },
+      this.writer,
+      this.warnings,
+      {
+        verdictRetentionMs: options.verdictRetentionMs,
+        agreedTimeMs: agreedTime,
+        unaware: async (bucket) => (this.hasPeers ? this.mesh.rollCall.unaware(bucket) : []),
+      },
+    )
     const { keepMs = Number.POSITIVE_INFINITY, keepBytes = Number.POSITIVE_INFINITY } = options
     this.keeper =
       sendOnly &&
@@ -150,6 +171,7 @@ export class Replica {
 
   start(): void {
     this.mesh.start(this.options.seeds, this.options.contacts)
+    this.guards.start()
     this.#tick()
   }
 
@@ -159,6 +181,7 @@ export class Replica {
     this.sessions.waiters.expire()
     this.watches.close()
     this.queries.stop()
+    this.guards.stop()
     await this.committer.settled()
     this.#cancelTick()
     this.mesh.stop()
@@ -194,7 +217,7 @@ export class Replica {
    * `attempt` has been carried out before, nothing is applied, and it resolves to the earlier operation.
    */
   async write(
-    writes: readonly Write[],
+    writes: readonly PlainWrite[],
     attempt?: Attempt,
     preconditions: readonly Precondition[] = [],
   ): Promise<Committed> {
@@ -203,19 +226,20 @@ export class Replica {
     if (this.self.sendOnly) this.#checkSendOnly(this.self.sendOnly, writes)
     this.keeper?.wrote(bytesOf(writes))
     return this.writer.commit({ bytes: bytesOf(writes) }, (batch) =>
-      batch.addAll(writes, attempt, () => {
-        if (preconditions.length === 0) return
-        checkPreconditions(new Reader(batch.rows, batch.operation.timeMs, this.writer.documents), preconditions)
+      batch.once(writes, attempt, () => {
+        if (preconditions.length > 0)
+          checkPreconditions(this.newReader(batch.rows, batch.operation.timeMs), preconditions)
+        for (const write of writes) addPlain(batch, write, this.store.seats, this.options.holder)
       }),
     )
   }
 
   /** Reads outside any session. All that `look` reads comes from one causal cut. */
   read<T>(look: (reader: Reader) => T): T {
-    return look(new Reader(this.store, this.env.clock.timeMs(), this.writer.documents))
+    return look(this.newReader(this.store, this.env.clock.timeMs()))
   }
 
-  #checkSendOnly(sendOnly: readonly string[], writes: readonly Write[]): void {
+  #checkSendOnly(sendOnly: readonly string[], writes: readonly PlainWrite[]): void {
     const sent = writes.filter(({ key }) => sendOnly.includes(bucketOf(key)))
     const other = sent.find(({ op }) => op !== 'put' && op !== 'incr')
     if (other) {
@@ -246,6 +270,7 @@ export class Replica {
     if (draft && draft.unplaced.size > 0) this.committer.checkpointer.request()
     this.stamper.committed(draft)
     this.collector.caretaker.committed(draft)
+    this.guards.committed(draft)
     this.sessions.waiters.check()
   }
 
@@ -259,6 +284,7 @@ export class Replica {
     if (!this.closedBecause) this.collector.tick(now)
     if (!this.closedBecause) this.keeper?.tick(now)
     if (!this.closedBecause) this.indexer.tick()
+    if (!this.closedBecause) this.guards.tick(now)
     this.#cancelTick = this.env.clock.after(TICK_MS, () => this.#tick())
   }
 }

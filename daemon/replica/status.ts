@@ -1,7 +1,23 @@
 import { isAutomergeLoaded } from '../documents/automerge.ts'
+import type { GuardInfo, ShareInfo } from './guards/overview.ts'
 import type { MeshStatus } from './mesh/report.ts'
 import type { Warning } from './ports/warnings.ts'
 import type { Replica } from './replica.ts'
+
+export interface TransactionStatus {
+  /** What this node is called where it holds a seat or a share. */
+  readonly holder: string
+  /** How many buckets are guarded, and how many transactions wait for their homes. */
+  readonly guarded: number
+  readonly pending: number
+  /** What this node has decided since it started. */
+  readonly committed: number
+  readonly aborted: number
+  readonly expired: number
+  /** The first hundred guards, and this node's first hundred shares. */
+  readonly guards: readonly GuardInfo[]
+  readonly shares: readonly ShareInfo[]
+}
 
 export interface ReplicaStatus extends MeshStatus {
   readonly id: string
@@ -27,13 +43,14 @@ export interface ReplicaStatus extends MeshStatus {
   /** Made by this node, as broker or for its own sessions. They count as written operations too. */
   readonly stamps: number
   readonly warnings: readonly Warning[]
+  readonly transactions: TransactionStatus
   readonly watchers: number
   /** Whether Automerge has been needed yet, and how many documents it has open. */
   readonly documents: { readonly loaded: boolean; readonly open: number }
 }
 
 export function replicaStatus(replica: Replica): ReplicaStatus {
-  const { self, mesh, store, writer } = replica
+  const { self, mesh, store, writer, guards } = replica
   return {
     id: self.id,
     name: self.name,
@@ -51,6 +68,7 @@ export function replicaStatus(replica: Replica): ReplicaStatus {
     operations: { written: store.vector.get(writer.origin), ...replica.operations },
     stamps: replica.stamper.made,
     warnings: replica.warnings.list(),
+    transactions: { holder: replica.options.holder.name, ...guards.home.decided, ...guards.overview.summary() },
     watchers: replica.watches.size,
     documents: { loaded: isAutomergeLoaded(), open: writer.documents.openCount },
   }

@@ -8,6 +8,7 @@ import { DAMAGED, EMPTY, type Row, type WritableRows } from '#crdt/rows'
 import { bytes, decode, encode, int, optional, struct, type TypeOf, text } from '#overlay/shape'
 import { type Checkpoint, checkpoint, FIRST_CHECKPOINT } from '../replica/formats/checkpoint.ts'
 import { MARKS, type Mark, marksOf, row } from '../replica/formats/row-format.ts'
+import { SEAT } from '../replica/formats/seat.ts'
 import { type PackedRows, packedAt } from '../replica/formats/unsaved-rows.ts'
 import { type Database, openDatabase, type Statement } from '../system/compat.ts'
 import { notePassing } from '../system/memory.ts'
@@ -19,6 +20,9 @@ const LONE_ORIGIN = `iif(substr(data, 2, 1) = x'91', CAST(substr(data, 5, ${ORIG
 const IS_RECEIPT = "id > 'r' AND id < 's'"
 /** So that a device's diff need not read the receipts of the whole fleet. */
 export const RECEIPT_INDEX = `CREATE INDEX IF NOT EXISTS cells_receipts ON cells (${LONE_ORIGIN}) WHERE ${IS_RECEIPT};`
+const IS_SEAT = `substr(id, -${SEAT.length}) = '${SEAT}'`
+/** So that a start finds the guarded buckets without a look at every key. */
+export const SEAT_INDEX = `CREATE INDEX IF NOT EXISTS cells_seats ON cells (id) WHERE ${IS_SEAT};`
 
 /**
  * A table with row ids, and an index on `id`. Without row ids, values would sit in the index's inner pages,
@@ -32,6 +36,7 @@ const SCHEMA = `
   );
   ${MARKS.map((mark) => `CREATE INDEX cells_${mark} ON cells (${mark}) WHERE ${mark} IS NOT NULL;`).join('\n')}
   ${RECEIPT_INDEX}
+  ${SEAT_INDEX}
   CREATE TABLE checkpoint (only INTEGER PRIMARY KEY, crc INTEGER NOT NULL, data BLOB NOT NULL);
   COMMIT;`
 
@@ -174,6 +179,18 @@ export class CellTable implements DiffSource {
     }
     if (!ids || ids.length === FEW_RECEIPTS) yield* this.scan(receiptId(''))
     else for (const id of ids.sort()) yield [id, this.get(id)]
+  }
+
+  seats(): CellId[] {
+    const hasIndex = this.query("SELECT 1 FROM sqlite_schema WHERE name = 'cells_seats'").length > 0
+    try {
+      return this.query<[CellId]>(
+        `SELECT id FROM cells ${hasIndex ? 'INDEXED BY cells_seats' : ''} WHERE ${IS_SEAT}`,
+      ).flat()
+    } catch (error) {
+      this.#unreadable('', error)
+      return []
+    }
   }
 
   *marked(mark: Mark, fromMs: number, untilMs: number): Iterable<CellId[]> {

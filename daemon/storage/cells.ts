@@ -97,6 +97,11 @@ export class SqliteCells implements CellStorage {
     return this.#table.marked(mark, fromMs, untilMs)
   }
 
+  seats(): CellId[] {
+    this.#beginReading()
+    return this.#table.seats()
+  }
+
   checkpoint(): Checkpoint {
     return this.#table.checkpoint()
   }

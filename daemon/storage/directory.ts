@@ -50,6 +50,7 @@ export class DataDirectory {
   /** The state that it was in when we came. */
   readonly found: Survey
   #isWritten = false
+  #amendments: Partial<Manifest> = {}
   #storage: DiskStorage | undefined
   #saving = Promise.resolve()
 
@@ -91,6 +92,10 @@ export class DataDirectory {
   /** Notes a cloudlet's present scope, for the day that its database is lost. */
   noteScope(scope: Scope): void {
     this.#amend({ laterBuckets: scope && !isSameScope(scope, this.manifest?.buckets) ? [...scope] : undefined })
+  }
+
+  noteHolderSalt(holderSalt: string): void {
+    this.#amend({ holderSalt })
   }
 
   openStorage(): DiskStorage {
@@ -177,6 +182,7 @@ export class DataDirectory {
     await this.#saving.catch(() => {})
     await this.#storage?.cells.close()
     this.#storage?.log.close()
+    if (this.#amendments.holderSalt) this.#amend({})
     rmSync(this.files.running, { force: true })
     if (!this.manifest || (this.#isNew && !this.#storage)) {
       const { manifest, lock, cells, log, transfers, peers } = this.files
@@ -224,10 +230,12 @@ export class DataDirectory {
       this.saveManifest({ ...this.manifest, buckets: laterBuckets, laterBuckets: undefined })
   }
 
-  /** For what only backs up another file. A full disk puts it off until the next call. */
+  /** For what must not keep a node from starting. A full disk puts it off until the next call. */
   #amend(change: Partial<Manifest>): void {
+    Object.assign(this.#amendments, change)
     try {
-      if (this.manifest) this.saveManifest({ ...this.manifest, ...change })
+      if (this.manifest) this.saveManifest({ ...this.manifest, ...this.#amendments })
+      this.#amendments = {}
     } catch (error) {
       if (!isFull(error)) throw error
     }

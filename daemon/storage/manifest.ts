@@ -22,6 +22,10 @@ const manifestSchema = z.object({
   sendOnly: z.optional(z.array(z.string())),
   /** From a first start with an invite until the first neighbour. */
   isJoining: z.optional(z.boolean()),
+  /** A hash of what the hardware was called at the first start. It is empty if that had no name. */
+  deviceMark: z.optional(z.string()),
+  /** Drawn when the node has lost data, to part it from the seats and shares that it had. */
+  holderSalt: z.optional(z.string()),
 })
 
 export type Manifest = z.infer<typeof manifestSchema>

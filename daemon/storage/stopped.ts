@@ -66,6 +66,7 @@ function checkReplayed(
       scan: (prefix, after) => table.scan(prefix, after),
       scanBack: (prefix, before) => table.scanBack(prefix, before),
       marked: (...range) => table.marked(...range),
+      seats: () => [],
       checkpoint: () => table.checkpoint(),
       flush: refuse,
       spool: refuse,

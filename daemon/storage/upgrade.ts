@@ -1,6 +1,6 @@
 import { FIELD } from '#crdt/cell-id'
 import { AT_ONCE } from '../replica/formats/row-format.ts'
-import { type CellTable, RECEIPT_INDEX } from './cell-table.ts'
+import { type CellTable, RECEIPT_INDEX, SEAT_INDEX } from './cell-table.ts'
 import { isCorruption, isFull } from './disk.ts'
 import { FORMAT_VERSION } from './manifest.ts'
 
@@ -17,6 +17,7 @@ export function upgrade(table: CellTable): void {
         WHERE id > 'f' AND id < 'g' AND substr(id, instr(id, char(1)) + 1, 1) = '${FIELD.attempt}'
           AND coalesce(spent, buried, received) IS NULL;
         ${RECEIPT_INDEX}
+        ${SEAT_INDEX}
         PRAGMA application_id = ${FORMAT_VERSION}`),
     )
   } catch (error) {

@@ -184,6 +184,7 @@ export class Disk {
           ids.slice(page * PAGE, (page + 1) * PAGE),
         )
       },
+      seats: () => Array.from(visible().rows.scan('k'), ([id]) => id).filter((id) => id.endsWith('/.tx/seat')),
       spool: async (...request) => {
         const { vector, inherited, blocks } = makeDiff(this.rows, this.checkpoint, ...request)
         const file = encode(list(bytes), [...blocks])

@@ -22,6 +22,8 @@ export const DEFAULTS = {
   retryWindowMs: 3_600_000,
   logMaxBytes: 64 * 2 ** 20,
   tombstoneRetentionMs: 7 * 86_400_000,
+  verdictRetentionMs: 7 * 86_400_000,
+  holder: { name: 'nobody-0', run: '0', renew() {} },
 }
 
 const dotsOf = (entry: Entry) => (entry.kind === 'operation' ? [entry] : entry.covers.dots())

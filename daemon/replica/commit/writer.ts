@@ -13,9 +13,12 @@ export interface CommitOptions extends Pick<LocalTask, 'bytes' | 'essential'> {
   readonly stamp?: Stamp
 }
 
-/** Fills a batch. It may instead return an earlier operation that has done the same, and then none is made. */
+/**
+ * Fills a batch. It may instead return an earlier operation that has done the same, and then none is made. `restart`
+ * drops the batch, and gives an empty one.
+ */
 // biome-ignore lint/suspicious/noConfusingVoidType: most builders have nothing to return
-export type Builder = (batch: Batch) => Dot | void
+export type Builder = (batch: Batch, restart: () => Batch) => Dot | void
 
 export interface Committed extends Dot {
   /** Whether this is the earlier operation that the builder returned. */
@@ -56,10 +59,15 @@ export class Writer {
 
   #stage(draft: Draft, build: Builder, stamp: Stamp | undefined): Committed {
     const dot = { origin: this.origin, seq: draft.nextSeq(this.origin) }
-    const rows = new Layer(draft.rows)
-    const batch = new Batch(rows, dot, this.env.clock.timeMs(), this.documents)
-    const earlier = build(batch)
-    if (earlier) return { ...earlier, repeated: true }
+    const timeMs = this.env.clock.timeMs()
+    let rows = new Layer(draft.rows)
+    let batch = new Batch(rows, dot, timeMs, this.documents)
+    const earlier = build(batch, () => {
+      rows = new Layer(draft.rows)
+      batch = new Batch(rows, dot, timeMs, this.documents)
+      return batch
+    })
+    if (earlier) return { origin: earlier.origin, seq: earlier.seq, repeated: true }
     const operation = stamp ? { ...batch.operation, stamp } : batch.operation
     const entry = entryOf(operation)
     if (entry.body.length > MAX_BODY_BYTES) {

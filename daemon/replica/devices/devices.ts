@@ -10,7 +10,7 @@ import { Register } from './register.ts'
 import { describe, Witness } from './witness.ts'
 
 /** The one release whose nodes do not say their version. */
-const FIRST_VERSION = '0.1.0'
+export const FIRST_VERSION = '0.1.0'
 /** How stale the word of a distant full node may be in a count. */
 const COUNT_MS = 60_000
 

@@ -33,6 +33,7 @@ import { Rejoining } from './rejoining.ts'
 import { Release } from './release.ts'
 import { type MeshStatus, meshStatus, reportOf, type StatusSources } from './report.ts'
 import { Roles } from './roles.ts'
+import { RollCall } from './roll-call.ts'
 import { Routing } from './routing.ts'
 import { Spreading } from './spreading.ts'
 import { Survey } from './survey.ts'
@@ -68,6 +69,7 @@ export class Mesh implements LinkListener {
   readonly diffReceiver: DiffReceiver
   readonly vouching: Vouching
   readonly devices: Devices
+  readonly rollCall: RollCall
   private readonly selfReport: SelfReport
   private readonly downlinks: Downlinks
   private readonly spreading: Spreading
@@ -136,6 +138,7 @@ export class Mesh implements LinkListener {
       census: () => this.survey.gather({ fullOnly: true }),
       condition: () => this.selfReport.condition(this.cloudlet?.settled ?? store.vector),
     })
+    this.rollCall = new RollCall(links, this.waiters, this.devices, this.cloudlet, this.thrift)
     this.#handlers = {
       ...this.neighbourhood.handlers,
       ...this.routing.handlers,
@@ -150,6 +153,7 @@ export class Mesh implements LinkListener {
       ...this.vouching.handlers,
       ...this.downlinks.handlers,
       ...this.devices.witness.handlers,
+      ...this.rollCall.handlers,
       delivered: (link, { vector }) => {
         if (self.scope && link.relation !== 'downlink') store.noteDelivered(vector)
       },

@@ -9,8 +9,8 @@ const SPARE_MS = 10_000
 
 /** Closes the metered links that nobody needs, so that what a site shares crosses once. */
 export class Thrift {
-  /** While set, the node needs an uplink of its own. */
-  needsUplink = false
+  /** How many tasks need this node to have an uplink of its own. */
+  uplinkNeeds = 0
   readonly #spareSince = new WeakMap<Link, number>()
 
   constructor(
@@ -26,7 +26,7 @@ export class Thrift {
 
   tick(now: number): void {
     const { links, uplinks, membership } = this.neighbourhood
-    if (uplinks && this.self.metered) uplinks.isResting = this.#isCarried && this.#isSeen && !this.needsUplink
+    if (uplinks && this.self.metered) uplinks.isResting = this.#isCarried && this.#isSeen && this.uplinkNeeds === 0
     for (const link of links.near) {
       if (!link.isMetered || !this.#isSpare(link) || this.neighbourhood.isBusy(link)) {
         this.#spareSince.delete(link)

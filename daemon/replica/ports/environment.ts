@@ -12,6 +12,16 @@ export interface Environment {
   newId(): string
 }
 
+/** What this node is called where it holds a seat or a share. No copy of its data may go by the same name. */
+export interface Holder {
+  /** The node's id, a hyphen, and a tag for its device. */
+  readonly name: string
+  /** Drawn at each start of the process. */
+  readonly run: string
+  /** Takes another name for good. The node has lost writes, and may have sold or decided what it no longer knows of. */
+  renew(): void
+}
+
 export interface Clock {
   /** Milliseconds that only move forward. Every timeout uses these. */
   now(): number

@@ -91,6 +91,8 @@ export interface CellStorage extends Rows {
   flush(changes: UnsavedRows, checkpoint: Checkpoint, timeMs: number): Promise<void>
   /** The ids of the rows whose mark lies in a range of wall time, in order of mark, a page at a time. */
   marked(mark: Mark, fromMs: number, untilMs: number): Iterable<CellId[]>
+  /** The ids of the heads whose keys end as a seat's does. */
+  seats(): CellId[]
   /** Writes a diff of the last checkpoint. */
   spool(want: Want): Promise<Spool>
   /** Starts a file for what is on its way in. It outlasts a restart, until it is discarded or the cells are rewritten. */

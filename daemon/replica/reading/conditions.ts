@@ -27,7 +27,8 @@ export interface Precondition {
   allows(version: string | undefined): boolean
 }
 
-export function holds(reader: Reader, condition: Condition): boolean {
+/** `lent` is the part of a counter that does not count towards `atLeast`. */
+export function holds(reader: Reader, condition: Condition, lent = 0n): boolean {
   checkEffort(reader)
   if ('prefix' in condition) {
     const { entries, next } = reader.list(condition.prefix, undefined, MAX_RANGE)
@@ -39,7 +40,8 @@ export function holds(reader: Reader, condition: Condition): boolean {
   if (!entry) return false
   if ('version' in condition) return versionOf([entry]) === condition.version
   if (entry.value instanceof Uint8Array) return false
-  const shown = valueAt(new Json([...viewParts(entry)].join('')), [])
+  const view = entry.type === 'counter' ? { ...entry, value: entry.value - lent } : entry
+  const shown = valueAt(new Json([...viewParts(view)].join('')), [])
   if ('equals' in condition) return new Choice([condition.equals]).has(shown)
   return isWithin(rankOf(shown), { op: 'gte', rank: rankOf(condition.atLeast) })
 }

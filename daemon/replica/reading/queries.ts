@@ -1,7 +1,7 @@
 import { Refusal } from '#crdt/errors'
 import type { Query } from '#crdt/query/plan'
 import { Selection } from '#crdt/query/selection'
-import { type DocumentViewer, Reader } from '#crdt/read'
+import type { NewReader } from '#crdt/read'
 import { type Environment, nextTurn } from '../ports/environment.ts'
 import type { Snapshot } from '../state/snapshots.ts'
 import type { Store } from '../state/store.ts'
@@ -32,7 +32,7 @@ export class Queries {
   constructor(
     private readonly env: Pick<Environment, 'clock' | 'newId'>,
     private readonly store: Store,
-    private readonly documents: DocumentViewer,
+    private readonly newReader: NewReader,
   ) {}
 
   /** Returns its id. */
@@ -71,7 +71,7 @@ export class Queries {
     for (let tries = 1; ; tries++) {
       const snapshot = id === undefined ? snapshots.open(query.prefix, this.env.clock.timeMs()) : this.snapshot(id)
       try {
-        const selection = new Selection(query, most, () => new Reader(snapshot.rows, snapshot.timeMs, this.documents))
+        const selection = new Selection(query, most, () => this.newReader(snapshot.rows, snapshot.timeMs))
         const slices = selection.run(snapshot.indexes)
         const isSound = (): boolean =>
           !snapshot.goneBecause && (!selection.index || snapshot.indexes.includes(selection.index))

@@ -1,6 +1,6 @@
 import { type Dot, formatDot } from '#crdt/dot'
 import { Refusal } from '#crdt/errors'
-import { type DocumentViewer, Reader } from '#crdt/read'
+import type { NewReader, Reader } from '#crdt/read'
 import type { Rows } from '#crdt/rows'
 import { bucketNamedBy } from '#crdt/scope'
 import { shorten } from '#crdt/stamps'
@@ -36,7 +36,7 @@ export class Sessions {
     private readonly clock: Clock,
     private readonly store: Store,
     private readonly stamper: Stamper,
-    private readonly documents: DocumentViewer,
+    private readonly newReader: NewReader,
   ) {
     this.waiters = new Waiters(clock)
   }
@@ -71,7 +71,7 @@ export class Sessions {
   reader(seen: Vector, timeMs = this.clock.timeMs(), keys: readonly string[] = [], rows: Rows = this.store): Reader {
     // What is absent may be so because of a tombstone that has been collected.
     for (const dot of this.#floorDotsOf(keys) ?? this.#floorDots()) seen.add(dot)
-    return new Reader(rows, timeMs, this.documents, seen)
+    return this.newReader(rows, timeMs, seen)
   }
 
   /** Dots whose past holds every write under `prefix`. What a query leaves out depends on keys that it never looks at. */

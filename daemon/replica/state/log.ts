@@ -35,6 +35,9 @@ export interface Needed {
   readonly extraBytes: number
 }
 
+/** Told before the segment is set aside. `isLoss` if the cells did not reflect it yet. */
+export type OnLogTrouble = (trouble: LogTrouble, isLoss: boolean) => void
+
 /** The operations that a node has applied, in order, in segments that are collected oldest first. */
 export class Log implements LogView {
   floor: ReadonlyVector
@@ -54,7 +57,7 @@ export class Log implements LogView {
     private readonly storage: LogStorage,
     checkpoint: Checkpoint,
     timeMs: number,
-    private readonly onTrouble: (trouble: LogTrouble) => void,
+    private readonly onTrouble: OnLogTrouble,
   ) {
     this.floor = checkpoint.logFloor
     this.end = this.#checkpointed = checkpoint.position
@@ -248,8 +251,8 @@ export class Log implements LogView {
   }
 
   #setAside(start: number, trouble: LogTrouble): void {
+    this.onTrouble(trouble, start >= this.#checkpointed)
     this.storage.setAside(start, trouble)
-    this.onTrouble(trouble)
   }
 }
 

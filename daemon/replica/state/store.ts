@@ -17,9 +17,10 @@ import { fromGivenUp, joinRejoins, type Rejoins } from '#overlay/rejoins'
 import { type Checkpoint, unplacedIn } from '../formats/checkpoint.ts'
 import { UnsavedRows } from '../formats/unsaved-rows.ts'
 import type { Clock } from '../ports/environment.ts'
-import type { LogTrouble, Storage } from '../ports/storage.ts'
+import type { Storage } from '../ports/storage.ts'
 import { Draft } from './draft.ts'
-import { Log } from './log.ts'
+import { Log, type OnLogTrouble } from './log.ts'
+import { Seats } from './seats.ts'
 import { Snapshots } from './snapshots.ts'
 
 /** A checkpoint starts at either size. They bound memory, and the replay after a crash. */
@@ -60,6 +61,7 @@ export class Store implements Rows {
   /** Set when a key may have become pending. */
   hasPending = false
   readonly snapshots: Snapshots = new Snapshots(this)
+  readonly seats: Seats
   /** When the oldest change that no checkpoint has begun to save was made. */
   dirtySince: number | undefined
   /** The changes that no checkpoint has begun to save, and the layer that shows them. */
@@ -72,11 +74,12 @@ export class Store implements Rows {
 
   constructor(
     private readonly env: { readonly storage: Storage; readonly clock: Pick<Clock, 'now' | 'timeMs'> },
-    /** For a node that has made no checkpoint yet. */
-    firstScope: Scope,
-    onLogTrouble: (trouble: LogTrouble) => void,
+    /** The scope is for a node that has made no checkpoint yet. */
+    { scope: firstScope, cluster }: { readonly scope?: Scope; readonly cluster: string },
+    onLogTrouble: OnLogTrouble,
   ) {
     const { log, cells } = env.storage
+    this.seats = new Seats(this, cluster)
     this.#recent = new Layer(cells, this.#unsaved)
     const checkpoint = cells.checkpoint()
     this.log = new Log(log, checkpoint, env.clock.timeMs(), onLogTrouble)
@@ -266,6 +269,7 @@ export class Store implements Rows {
       else if (!checkpoint.vector.covers(entry)) draft.apply(entry, operationOf(entry))
     }
     this.#beginLayer(cells)
+    this.seats.reset(cells.seats())
     this.snapshots.closeAll('the node has caught up with a peer by a diff')
     this.indexes = checkpoint.indexes ?? []
     this.hasPending = this.indexes.length > 0
@@ -303,8 +307,9 @@ export class Store implements Rows {
     this.#touch()
   }
 
-  /** Every change goes through here, so indexes and snapshots miss none. `state` has the key's other changes too. */
+  /** Every change goes through here, so indexes, snapshots and seats miss none. `state` has the key's other changes too. */
   #put(id: CellId, row: Row, state: Rows): void {
+    this.seats.note(id)
     const key = this.indexes.length > 0 && isHead(id) && keyOf(id)
     if (!key || !isIndexed(this.indexes, key, row)) {
       this.#set(id, row)

@@ -9,7 +9,7 @@ import { arrayParts, entryParts, type Parts, type ShownEntry, valueParts } from 
 /** The keys that changed together. For each, its cells that did, or `undefined` if that may be any. */
 export type Step = Map<string, Set<CellId> | undefined>
 
-export function stepOf(entries: Iterable<{ readonly edits: readonly Edit[] }>): Step {
+export function stepOf(entries: Iterable<{ readonly edits: readonly Edit[] }>, hides: Reader['hides']): Step {
   const step: Step = new Map()
   for (const { edits } of entries) {
     for (const edit of edits) {
@@ -19,6 +19,7 @@ export function stepOf(entries: Iterable<{ readonly edits: readonly Edit[] }>): 
       }
     }
   }
+  for (const key of step.keys()) if (hides(key)) step.delete(key)
   return step
 }
 
@@ -51,6 +52,7 @@ export class ChangeData {
    */
   add(key: string, cells?: ReadonlySet<CellId>, reportAbsence = true): boolean {
     if (this.reader.isFull) return false
+    if (this.reader.hides(key)) return true
     const isShown = !this.filter || keyMatches(this.filter, this.reader, key)
     const entry = isShown ? ((cells && this.#delta(key, [...cells])) ?? this.reader.entry(key)) : undefined
     if (entry?.next !== undefined && this.size > 0) return false

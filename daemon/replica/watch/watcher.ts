@@ -179,7 +179,7 @@ export class Watcher {
 
   #noteEntry(entry: Entry | undefined): boolean {
     if (!entry || (this.#dirty?.fullness ?? 0) > 0.5) return false
-    this.#note(stepOf([{ edits: editsOf(entry) }]).keys())
+    this.#note(stepOf([{ edits: editsOf(entry) }], this.watches.watched.store.seats.hides).keys())
     return true
   }
 

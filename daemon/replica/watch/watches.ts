@@ -152,8 +152,8 @@ export class Watches implements Crowd {
     if (!draft) return
 
     // Only the state after the whole group can be read. That is each operation's own, unless two share a key.
-    const steps = draft.operations.map((operation) => stepOf([operation]))
-    const whole = stepOf(draft.operations)
+    const steps = draft.operations.map((operation) => stepOf([operation], store.seats.hides))
+    const whole = stepOf(draft.operations, store.seats.hides)
     for (const { id } of draft.patches.flatMap(({ cells }) => cells))
       if (!isReceipt(id)) whole.set(keyOf(id), undefined)
     const apart =

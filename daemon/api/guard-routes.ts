@@ -1,0 +1,125 @@
+import * as z from 'zod/mini'
+import { quote, Refusal } from '#crdt/errors'
+import { checkPrefix } from '#crdt/key'
+import { type Guard, MAX_TRANSACTION, type Standing } from '../replica/face.ts'
+import { readOptionalJson } from './body.ts'
+import { type Exchange, json, type Route, route } from './route.ts'
+import { validate } from './schemas.ts'
+import type { Services } from './services.ts'
+import { SessionCall, sessionQuery } from './session-call.ts'
+import { settle } from './transaction-routes.ts'
+import { verdictReply } from './verdicts.ts'
+
+const options = z.strictObject({
+  strict: z.optional(z.boolean()),
+  force: z.optional(z.boolean()),
+  with: z.optional(z.array(z.string()).check(z.maxLength(MAX_TRANSACTION.buckets - 1))),
+})
+
+const PATH = { path: '/v1/guards/{bucket}', headers: ['Coppice-Session'] } as const
+
+export const guardRoutes: Route[] = [
+  route({
+    id: 'listGuards',
+    method: 'GET',
+    path: '/v1/guards',
+    summary: 'The guarded buckets that this node holds',
+    reply: 'Guards',
+    handle: (_request, { replica }) => json({ guards: replica.guards.list() }),
+  }),
+  route({
+    id: 'getGuard',
+    method: 'GET',
+    ...PATH,
+    summary: "A bucket's home, its pending transactions, and the shares of its counters or of those under ?prefix",
+    reply: 'GuardDetails',
+    refusals: ['not_found', 'not_held'],
+    query: z.object({ prefix: z.optional(z.string()), ...sessionQuery }),
+    async handle(request, services) {
+      const { key: bucket, query, rights } = request
+      const call = new SessionCall(request, services)
+      checkPrefix(query.prefix ?? '')
+      rights?.check('read', [query.prefix || `${bucket}/`])
+      await call.attachTo(bucket)
+      const details = await services.replica.guards.detailsOf(await guardOf(bucket, call, services), query.prefix)
+      await call.see(...services.replica.pastOf(`${bucket}/`).dots())
+      return json(details)
+    },
+  }),
+  route({
+    id: 'guard',
+    method: 'POST',
+    ...PATH,
+    summary:
+      'Make this node the home of a bucket, and of those in "with": guard it, or ask its home to hand it over. With force, take it without asking',
+    optionalBody: options,
+    reply: 'Guard',
+    pending: 'GuardPending',
+    refusals: ['needs_force', 'not_held', 'disk_full'],
+    query: z.object(sessionQuery),
+    async handle(request, services) {
+      const call = new SessionCall(request, services)
+      const { with: others = [], ...wanted } = await readOptions(request)
+      const buckets = [...new Set([request.key, ...others])]
+      for (const bucket of buckets) await call.attachTo(bucket)
+      const asked = await services.replica.seating.claim(buckets, wanted)
+      const handover = asked && (await settle(asked, call, services))
+      if (handover?.outcome === 'aborted' || handover?.outcome === 'expired') verdictReply(handover)
+      const guard = services.replica.guards.infoOf(await guardOf(request.key, call, services))
+      if (handover?.outcome !== 'pending') return json(guard)
+      const detail = `The home, ${quote(guard.home.name)}, has not answered yet. The seat moves here when it hears of this. If it is gone for good, take the seat with force.`
+      return { ...json({ ...guard, ...pending(handover), detail }), status: 202 }
+    },
+  }),
+  route({
+    id: 'unguard',
+    method: 'DELETE',
+    ...PATH,
+    summary: 'Have the home make the bucket an ordinary one again. With force, take its seat first',
+    optionalBody: options,
+    reply: 'Unguarded',
+    pending: 'GuardPending',
+    refusals: ['not_found', 'still_held', 'not_held', 'disk_full'],
+    query: z.object(sessionQuery),
+    async handle(request, services) {
+      const { replica } = services
+      const { key: bucket } = request
+      const call = new SessionCall(request, services)
+      const { force } = await readOptions(request)
+      await call.attachTo(bucket)
+      const guard = replica.guards.infoOf(await guardOf(bucket, call, services))
+      if (force) await replica.seating.claim([bucket], { force })
+      const standing = await settle(await replica.seating.remove(bucket), call, services)
+      if (standing.outcome === 'pending') {
+        const detail = `The home, ${quote(guard.home.name)}, has not answered yet. The guard goes when it hears of this.`
+        return { ...json({ ...guard, ...pending(standing), detail }), status: 202 }
+      }
+      if (standing.reason === 'shared') {
+        throw new Refusal(
+          'still_held',
+          `Shares of counters in ${quote(bucket)} are out. "coppice guard show" lists them. Have them returned, or revoke them.`,
+          { bucket },
+        )
+      }
+      // Another request may have come first.
+      if (replica.guards.of(bucket).guard) verdictReply(standing)
+      return json({ ...guard, isHome: false, removed: true })
+    },
+  }),
+]
+
+async function readOptions(request: Exchange): Promise<z.infer<typeof options>> {
+  request.rights?.refuse('To change a guard')
+  return validate(options, (await readOptionalJson(request)) ?? {}, 'body')
+}
+
+async function guardOf(bucket: string, call: SessionCall, { replica }: Services): Promise<Guard> {
+  const { guard, dot } = replica.guards.of(bucket)
+  await call.see(...(dot ? [dot] : []))
+  if (guard) return guard
+  throw new Refusal('not_found', `The bucket ${quote(bucket)} is not guarded, as far as this node knows.`)
+}
+
+function pending({ id, outcome }: Standing): object {
+  return { id, outcome }
+}
