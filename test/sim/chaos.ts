@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { Write } from '#crdt/write'
+import { Bank } from './bank.ts'
 import { Faults } from './faults.ts'
 import { BUCKETS, Fleet, SHAPES, type Shape } from './fleet.ts'
 import { Inquirer } from './inquirer.ts'
@@ -12,6 +13,7 @@ import { World } from './world.ts'
 
 const MAX_EVENTS = 1_000_000
 const RETRY_WINDOWS_MS = [1000, 3000, 10_000]
+const VERDICT_RETENTIONS_MS = [500, 2000, 8000]
 const LIVE = [{ '': { gte: 'M' } }, { '': { lt: 4 } }, { '/x': { gte: 'M' } }, { '/skeleton': { exists: false } }]
 
 export interface ChaosOptions {
@@ -23,6 +25,8 @@ export interface ChaosOptions {
   readonly watch?: boolean
   /** Indexes, queries and snapshots. */
   readonly queries?: boolean
+  /** Transactions, shares, handovers and clones. */
+  readonly guards?: boolean
   /** By default a mesh. With `any`, the seed picks one. */
   readonly shape?: Shape | 'any'
   readonly steps?: number
@@ -30,7 +34,14 @@ export interface ChaosOptions {
   readonly sabotage?: (world: World) => void
 }
 
-export const EVERYTHING = { collection: true, sessions: true, watch: true, queries: true, shape: 'any' } as const
+export const EVERYTHING = {
+  collection: true,
+  sessions: true,
+  watch: true,
+  queries: true,
+  guards: true,
+  shape: 'any',
+} as const
 
 /** Injects faults into a cluster that keeps writing, heals them, and then demands one correct state. */
 export class Chaos {
@@ -39,6 +50,7 @@ export class Chaos {
   readonly roamers: Roamer[] = []
   readonly mirrors: Mirror[] = []
   readonly inquirer: Inquirer
+  readonly bank: Bank | undefined
   #mended = false
 
   constructor(
@@ -47,15 +59,20 @@ export class Chaos {
   ) {
     const { collection, sessions, shape = 'mesh' } = options
     const retryWindowMs = RETRY_WINDOWS_MS[Math.floor(seed / SHAPES.length) % RETRY_WINDOWS_MS.length]!
+    const verdictRetentionMs = VERDICT_RETENTIONS_MS[seed % 7] ?? 3_600_000
     this.world = new World(seed, {
       maxEvents: MAX_EVENTS,
-      replica: collection ? { logRetentionMs: 1000, tombstoneRetentionMs: 1000, retryWindowMs } : {},
+      replica: collection
+        ? { logRetentionMs: 1000, tombstoneRetentionMs: 1000, retryWindowMs, verdictRetentionMs }
+        : {},
     })
     this.fleet = new Fleet(
       this.world,
       shape === 'any' ? SHAPES[seed % SHAPES.length]! : shape,
       sessions ? ['east', 'east', 'west'] : ['default'],
+      options.guards,
     )
+    this.bank = options.guards ? new Bank(this.fleet) : undefined
     this.inquirer = new Inquirer(this.world)
     options.sabotage?.(this.world)
   }
@@ -84,6 +101,7 @@ export class Chaos {
     await this.#comeToRest()
     await this.#checkMirrors()
     this.#checkEnd()
+    this.bank?.checkEnd()
     if (world.checker.violations.length === 0) await this.#checkDevices()
     world.assertSound()
     return world
@@ -126,6 +144,7 @@ export class Chaos {
     if (dice.chance(0.03)) void waitAndCheck(node)
     if (dice.chance(0.1)) node.checkState()
     if (this.options.queries) this.inquirer.visit(node)
+    this.bank?.visit(node)
     if (this.fleet.shape === 'rejoin' && dice.chance(0.2)) this.fleet.rejoinIfBlocked(node)
   }
 
@@ -203,7 +222,7 @@ export class Chaos {
   }
 
   #bucketsOf(node: SimNode): readonly string[] {
-    return this.fleet.hasCloudlets ? (node.replica.self.scope ?? BUCKETS) : ['a']
+    return this.fleet.hasCloudlets ? BUCKETS.filter((bucket) => node.holds(bucket)) : ['a']
   }
 
   /** Waits until the nodes agree, and have had time for the writes that they make by themselves. */
@@ -216,6 +235,7 @@ export class Chaos {
     }
     await world.run(fleet.hasCloudlets ? 10_000 : 3000)
     await world.until('all agree', agree, 300_000, 500)
+    await this.bank?.close()
     await world.run(3000)
     await world.settle()
     world.checker.meetings.areKnownToAll = true

@@ -59,7 +59,17 @@ export class Recorded {
 }
 
 export type Fault =
-  'order' | 'duplicate' | 'unsynced' | 'state' | 'lost' | 'session' | 'watch' | 'expiry' | 'copies' | 'devices'
+  | 'order'
+  | 'duplicate'
+  | 'unsynced'
+  | 'state'
+  | 'lost'
+  | 'session'
+  | 'watch'
+  | 'expiry'
+  | 'copies'
+  | 'devices'
+  | 'transaction'
 
 export class Checker {
   readonly violations: Array<{ fault: Fault; detail: string }> = []
@@ -105,10 +115,10 @@ export class Checker {
     this.#columns.set(alias, this.#columns.get(origin)!)
   }
 
-  /** All but what was written to `bucket` has gone with the only disks that held it. */
-  forgetAllBut(bucket: string): void {
-    for (const key of this.keys) if (!key.startsWith(`${bucket}/`)) this.#steps.delete(key)
-    for (const operation of this.operations) operation.isForgotten ||= !operation.buckets.includes(bucket)
+  /** All but what was written to `buckets` has gone with the only disks that held it. */
+  forgetAllBut(buckets: readonly string[]): void {
+    for (const key of this.keys) if (!buckets.some((bucket) => key.startsWith(`${bucket}/`))) this.#steps.delete(key)
+    for (const operation of this.operations) operation.isForgotten ||= !operation.concerns(buckets)
   }
 
   /** The operations that `to` has and `from` lacks. */

@@ -35,6 +35,7 @@ export class Disk {
   /** As in peers.json, which is absent until the node has had a neighbour. */
   contacts: Contact[] | undefined
   sightings: readonly Sighting[] = []
+  holderSalt = 0
   /** For the checker: the writes to send-only buckets that have been made on this disk. */
   sent: readonly unknown[] = []
   /** What is on its way in. Nothing syncs it. */
@@ -57,6 +58,7 @@ export class Disk {
     copy.contacts = this.contacts
     copy.sightings = this.sightings
     copy.sent = this.sent
+    copy.holderSalt = this.holderSalt
     copy.parcels = new Set(Array.from(this.parcels, ({ label, chunks }) => ({ label, chunks: [...chunks] })))
     copy.syncMs = this.syncMs
     return copy

@@ -55,7 +55,7 @@ test.each([
       await world.run(5000)
       full.crash()
       full.replaceDisk(new Disk())
-      world.checker.forgetAllBut('a')
+      world.checker.forgetAllBut(['a'])
       full.start()
       await world.run(1000)
       await world.finish(first.host.rejoin(30_000))

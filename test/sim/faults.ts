@@ -87,6 +87,8 @@ export class Faults {
         () => this.#changeScope(node),
       )
     }
+    const isCopyable = !fleet.hasCloudlets || (node.options.scope && !node.options.gateway && !node.options.sendOnly)
+    if (fleet.hasGuards && isCopyable && fleet.shape !== 'rejoin') faults.push(() => fleet.clone(node))
     dice.pick(faults)()
   }
 
@@ -171,7 +173,7 @@ export class Faults {
     const held = node.replica.self.scope
     if (!held || !node.isUp || node.process?.isFrozen) return
     const bucket = this.fleet.world.dice.pick(BUCKETS)
-    const scope = held.includes(bucket) ? held.filter((each) => each !== bucket) : [...held, bucket].sort()
+    const scope = this.fleet.scopeOf(held.includes(bucket) ? held.filter((each) => each !== bucket) : [...held, bucket])
     if (scope.length > 0 || node.options.sendOnly) void node.host.setScope(scope, 3000).catch(ignoreRefusal)
   }
 }

@@ -2,6 +2,7 @@ import { Refusal } from '#crdt/errors'
 import { drain } from '#daemon/replica/handover'
 import { givenUpIn } from '#overlay/rejoins'
 import type { Recorded } from './checker.ts'
+import { GUARDED } from './deeds.ts'
 import { Disk } from './disk.ts'
 import type { SimNode } from './node.ts'
 import type { World } from './world.ts'
@@ -57,6 +58,7 @@ export class Fleet {
     readonly world: World,
     readonly shape: Shape,
     readonly regions: readonly string[],
+    readonly hasGuards = false,
   ) {
     world.onMade = (node, operation) => this.#writers.set(operation, node)
   }
@@ -82,6 +84,20 @@ export class Fleet {
     return Math.floor(this.world.seed / SHAPES.length) % 4 === 3
   }
 
+  /**
+   * How the guarded buckets are run. With `careful`, a disk that was lost or put back goes into another device, and a
+   * seat is forced only when that is safe. With `strict`, any disk may come back. With `reckless`, anything may happen.
+   */
+  get care(): 'careful' | 'strict' | 'reckless' {
+    return (['careful', 'strict', 'careful', 'careful', 'reckless'] as const)[this.world.seed % 5]!
+  }
+
+  /** Whoever holds `a` holds the guarded `g`, and `h` goes with `b`. */
+  scopeOf(buckets: readonly string[]): string[] {
+    const guarded = this.hasGuards ? GUARDED.filter((_, index) => buckets.includes(BUCKETS[index]!)) : []
+    return [...buckets.filter((bucket) => BUCKETS.includes(bucket)), ...guarded].sort()
+  }
+
   /** Where an invite would point. */
   get seeds(): string[] {
     return this.full.flatMap(({ options, address }) => options.addresses ?? address).slice(0, 2)
@@ -96,9 +112,11 @@ export class Fleet {
     const dialsOut = !isFounder && dice.chance({ hub: 1, succession: 0.6 }[shape as string] ?? 0.15)
     const isLateFull = shape === 'cloudlets' && count > 3 && !this.losesFullNode && dice.chance(0.2)
     const isFull = isFounder || isLateFull || !this.hasCloudlets
+    const cloudlet = isFull ? undefined : this.#pickCloudlet()
     const node = this.#add({
       ...(dialsOut && { addresses: [] }),
-      ...(isFull ? {} : this.#pickCloudlet()),
+      ...cloudlet,
+      ...(cloudlet?.scope && { scope: this.scopeOf(cloudlet.scope) }),
     })
     // The first node knows no seed, so with a fresh disk it could not find the others by itself.
     if (count === 1 && !dialsOut && isFull) Object.assign(world.nodes[0]!.options, { seeds: [node.address] })
@@ -109,8 +127,19 @@ export class Fleet {
     node.crash()
     this.#forfeitWith(node)
     node.replaceDisk(diskAfter(node.disk))
+    if (this.care === 'careful') node.deviceMark++
     // Whoever does this has an invite at hand.
     if (node.options.seeds?.length) Object.assign(node.options, { seeds: this.seeds })
+    node.start()
+  }
+
+  /** A copy of a node's card runs in another device, until the operator gives it an identity of its own. */
+  clone(original: SimNode): void {
+    const { world } = this
+    if (this.nodes.length >= MAX_NODES) return
+    const id = original.options.id ?? world.idOf(original.name)
+    const node = world.create({ ...original.options, seeds: this.seeds, id })
+    node.replaceDisk(original.disk.clone())
     node.start()
   }
 
@@ -146,6 +175,8 @@ export class Fleet {
       node.disk.isFull = false
       node.line = undefined
       node.process?.thaw()
+      if (node.options.id) node.crash()
+      delete (node.options as { id?: string }).id
       if (!node.isUp) node.start()
     }
   }
@@ -172,7 +203,7 @@ export class Fleet {
     const { world } = this
     const [full, ...members] = this.nodes
     this.swapDisk(full!, () => new Disk())
-    world.checker.forgetAllBut('a')
+    world.checker.forgetAllBut(this.scopeOf(['a']))
     // A full node can only hold back a member that missed a rejoin once another member has told it of that.
     const givenUp = ({ replica }: SimNode) => givenUpIn(replica.store.rejoins)
     const told = members.filter((node) => members.every((other) => givenUp(node).size >= givenUp(other).size))

@@ -10,6 +10,7 @@ export interface ModelWrite {
   readonly member?: string
   readonly field?: string
   readonly by?: bigint
+  readonly amount?: bigint
   readonly ttlMs?: number | undefined
   /** For `expire`, which a node makes by itself: the operations whose values it frees. */
   readonly freed?: readonly unknown[]

@@ -6,6 +6,7 @@ import type { Layer } from '#crdt/layer'
 import { bucketOf, holds, type Scope } from '#crdt/scope'
 import type { Batch, Write } from '#crdt/write'
 import { Host } from '#daemon/replica/host'
+import type { Holder } from '#daemon/replica/ports/environment'
 import type { Replica, ReplicaOptions } from '#daemon/replica/replica'
 import type { Draft } from '#daemon/replica/state/draft'
 import { replicaStatus } from '#daemon/replica/status'
@@ -15,7 +16,7 @@ import { Disk } from './disk.ts'
 import { type ModelEntry, type ModelWrite, plain } from './model.ts'
 import type { Line, Machine } from './network.ts'
 import { Process } from './scheduler.ts'
-import type { World } from './world.ts'
+import type { Description, World } from './world.ts'
 
 export const DEFAULTS = {
   logRetentionMs: 3_600_000,
@@ -49,11 +50,17 @@ export class SimNode implements Machine {
   /** The most that its clock has been ahead. */
   aheadMs = 0
   readonly logged: string[] = []
+  /** Stands for its hardware. */
+  deviceMark = 0
+  #starts = 0
   /** The writes that are being handed to the replica, and what it has made of earlier ones. */
-  #submitting: readonly Write[] = []
+  #submitting: readonly ModelWrite[] = []
   /** Its writes to send-only buckets that are on their way to the disk. */
   #unsynced: Recorded[] = []
-  readonly #staged = new Map<number, { timeMs: number; writes: readonly ModelWrite[]; buckets: string[] }>()
+  readonly #staged = new Map<
+    number,
+    Partial<Description> & { timeMs: number; writes: readonly ModelWrite[]; buckets: string[] }
+  >()
 
   constructor(
     readonly world: World,
@@ -72,6 +79,19 @@ export class SimNode implements Machine {
 
   get timeMs(): number {
     return Math.floor(this.world.timeMs + this.clockOffsetMs)
+  }
+
+  get holder(): Holder {
+    const node = this
+    return {
+      get name() {
+        return `${node.options.id ?? node.world.idOf(node.name)}-${node.name}.${node.deviceMark}.${node.disk.holderSalt}`
+      },
+      run: `${this.#starts}`,
+      renew() {
+        node.disk.holderSalt = node.#starts
+      },
+    }
   }
 
   get replica(): Replica {
@@ -107,6 +127,7 @@ export class SimNode implements Machine {
       if (this.logged.length < 1000) this.logged.push(`${message} ${JSON.stringify(fields)}`)
     }
     this.process = process
+    this.#starts++
     this.#unsynced = []
     this.vanished = false
     this.host = new Host(
@@ -127,6 +148,7 @@ export class SimNode implements Machine {
         id: this.world.idOf(this.name),
         name: this.name,
         cluster: 'AAAAAAAA',
+        holder: this.holder,
         region: 'default',
         addresses: [this.address],
         seeds: [],
@@ -197,7 +219,7 @@ export class SimNode implements Machine {
   }
 
   /** Lets the checker know that the operation which `commit` starts holds `writes`. */
-  submit<T>(writes: readonly Write[], commit: () => T): T {
+  submit<T>(writes: readonly ModelWrite[], commit: () => T): T {
     this.#submitting = writes
     try {
       return commit()
@@ -256,11 +278,15 @@ export class SimNode implements Machine {
     const commit = writer.commit.bind(writer)
     writer.commit = (bytes, build) => {
       const writes = this.#submitting
-      return commit(bytes, (batch) => {
-        const earlier = build(batch)
+      return commit(bytes, (first, restart) => {
+        let batch = first
+        const earlier = build(batch, () => {
+          batch = restart()
+          return batch
+        })
         this.#staged.set(batch.operation.seq, {
           timeMs: batch.operation.timeMs,
-          writes: describe(this.world.checker, batch, writes),
+          ...(this.world.describe?.(batch, writes) ?? { writes: describe(this.world.checker, batch, writes) }),
           buckets: bucketsChangedBy(batch, writes),
         })
         return earlier
@@ -277,7 +303,7 @@ export class SimNode implements Machine {
     // A patch may name our earlier operations too.
     for (const [entry, { kind }] of entries.flatMap((each) => dotsOf(each).map((dot) => [dot, each] as const))) {
       if (entry.origin === origin && kind === 'operation') {
-        const { timeMs, writes, buckets } = this.#staged.get(entry.seq)!
+        const { timeMs, writes, buckets, made } = this.#staged.get(entry.seq)!
         this.#staged.delete(entry.seq)
         // Where a device only sends, it replaces its own values and no others.
         const own = writes.some(({ key }) => this.sends(key)) ? [...this.disk.sent, ...this.#unsynced] : undefined
@@ -292,6 +318,7 @@ export class SimNode implements Machine {
         checker.meetings.made(operation, this.world.scheduler.now)
         for (const write of writes)
           if (write.op === 'expire') checker.checkFreed(this.name, write, this.#surelyPassedMs)
+        made?.(operation)
         this.world.onMade?.(this, operation)
       }
       checker.close(past, entry)
@@ -340,13 +367,13 @@ export class SimNode implements Machine {
 }
 
 /** A batch that left only its receipt still concerns the nodes that could be asked to repeat it. */
-function bucketsChangedBy({ operation: { edits } }: Batch, writes: readonly Write[]): string[] {
+function bucketsChangedBy({ operation: { edits } }: Batch, writes: readonly ModelWrite[]): string[] {
   const keys = edits.flatMap((edit) => (edit.kind === 'clear' ? edit.key : isReceipt(edit.id) ? [] : keyOf(edit.id)))
   return (keys.length > 0 || edits.length === 0 ? keys : writes.map(({ key }) => key)).map(bucketOf)
 }
 
 /** A batch as the model needs it: what the user asked for, or else which values the node has freed by itself. */
-function describe(checker: Checker, { operation, rows }: Batch, writes: readonly Write[]): ModelWrite[] {
+function describe(checker: Checker, { operation, rows }: Batch, writes: readonly ModelWrite[]): ModelWrite[] {
   const ids = operation.edits.flatMap((edit) => (edit.kind === 'write' ? edit.id : []))
   if (writes.length > 0) {
     const creates = (key: string) => ids.some((id) => keyOf(id) === key && isRootChange(id))

@@ -2,6 +2,9 @@
 import { Layer } from '#crdt/layer'
 import { Documents } from '#daemon/documents/documents'
 import { Caretaker } from '#daemon/replica/collection/caretaker'
+import { Judge } from '#daemon/replica/guards/judge'
+import { Shares } from '#daemon/replica/guards/shares'
+import { Trial } from '#daemon/replica/guards/trial'
 import { Link } from '#daemon/replica/links/link'
 import { Mesh } from '#daemon/replica/mesh/mesh'
 import { Vouching } from '#daemon/replica/mesh/vouching'
@@ -9,6 +12,7 @@ import { Replica } from '#daemon/replica/replica'
 import { Snapshots } from '#daemon/replica/state/snapshots'
 import { Disk } from './disk.ts'
 import type { Shape } from './fleet.ts'
+import { SimNode } from './node.ts'
 
 interface Safeguard {
   /** Where its absence shows soonest, and as what. */
@@ -25,7 +29,50 @@ function patch(type: { prototype: any }, name: string, replacement: (original: a
   return () => void Object.defineProperty(type.prototype, name, original)
 }
 
+/** A home tests only the conditions that `keeps` lets through. */
+function testingOnly(keeps: (condition: object) => boolean) {
+  return patch(Trial, 'run', (run) => ({
+    value(this: any) {
+      this.ask = { ...this.ask, request: { ...this.ask.request, if: this.ask.request.if.filter(keeps) } }
+      return run.call(this)
+    },
+  }))
+}
+
 export const SAFEGUARDS: Record<string, Safeguard> = {
+  /** A home tests no condition. */
+  validation: { shape: 'mesh', fault: /transaction: .*stale read/, remove: () => testingOnly(() => false) },
+  /** A home tests no range. */
+  ranges: { shape: 'cloudlets', fault: /transaction: .*phantom/, remove: () => testingOnly((each) => 'key' in each) },
+  /** A home counts what it has lent as free. */
+  lending: {
+    shape: 'sites',
+    fault: /transaction: .*(overdrawn|too low|shared)/,
+    remove: () => patch(Shares, 'lent', () => ({ value: () => 0n })),
+  },
+  /** A home deletes verdicts without a trace. */
+  forgotten: {
+    shape: 'mesh',
+    fault: /transaction: .*after it had/,
+    remove: () =>
+      patch(Judge, 'advance', (advance) => ({
+        value(this: Judge, batch: unknown, guard: any, change: object) {
+          return advance.call(this, batch, guard, { ...change, forgotten: 0 })
+        },
+      })),
+  },
+  /** A copy of a disk in another device is the same holder. */
+  'device-marks': {
+    shape: 'mesh',
+    fault: /transaction: two homes/,
+    remove: () =>
+      patch(SimNode, 'holder', (get) => ({
+        get(this: SimNode) {
+          const holder = get.call(this)
+          return { ...holder, name: holder.name.replace(/-.*/, '-same') }
+        },
+      })),
+  },
   /** A start replays any log whose positions follow on from the cells. */
   'log-base': {
     shape: 'mesh',

@@ -1,8 +1,10 @@
 import { createHash } from 'node:crypto'
+import type { Batch } from '#crdt/write'
 import type { ReplicaOptions } from '#daemon/replica/replica'
 import type { OperationEntry } from '#overlay/entry'
 import { groupOf, serves } from '#overlay/relation'
 import { type Applied, Checker, type Recorded } from './checker.ts'
+import type { ModelWrite } from './model.ts'
 import { SimNetwork } from './network.ts'
 import { SimNode } from './node.ts'
 import { Dice } from './random.ts'
@@ -16,6 +18,11 @@ export interface WorldOptions {
   /** For every node. */
   readonly replica?: Partial<ReplicaOptions>
   readonly maxEvents?: number
+}
+
+export interface Description {
+  readonly writes: readonly ModelWrite[]
+  made(operation: Recorded): void
 }
 
 function linkedParts(nodes: readonly SimNode[]): SimNode[][] {
@@ -41,6 +48,8 @@ export class World {
   readonly #bodies = new Map<string, Uint8Array[]>()
   onStart: ((node: SimNode) => void) | undefined
   onMade: ((node: SimNode, operation: Recorded) => void) | undefined
+  /** For an operation that is no plain write: what the model should take it for. */
+  describe: ((batch: Batch, writes: readonly ModelWrite[]) => Description | undefined) | undefined
   onShown: ((node: SimNode, operation: Recorded) => void) | undefined
 
   constructor(

@@ -12,7 +12,8 @@ import type { Setting } from './judge.ts'
 import { Shares } from './shares.ts'
 import { forked } from './transactions.ts'
 
-const STRAY_MS = 86_400_000
+/** How long a warning of one event lasts. */
+const DAY_MS = 86_400_000
 
 type Code = 'home_forked' | 'home_lost' | 'share_frozen'
 
@@ -44,13 +45,16 @@ export class Alarms {
 
   /** A total of what has been used has changed. */
   usedChanged(bucket: string, id: CellId): void {
-    const { store } = this.setting
-    const share = store.get(id).cell.length > 1 ? new Shares(store, bucket).named(nameOf(id)) : undefined
-    this.#set(
-      'share_frozen',
-      id,
-      share?.frozen === true &&
-        `Two copies of ${quote(share.name)} have used one share of ${quote(share.key)}, so more may have been sold than there was. Count the stock, and run "coppice share revoke".`,
+    const shares = new Shares(this.setting.store, bucket)
+    const { key, holder, frozen } = shares.named(nameOf(id))
+    const harm = 'More may have been sold than there was. Count the stock'
+    const cause = `Two copies of the holder ${quote(holder)} have used one share of ${quote(key)}.`
+    this.#set('share_frozen', id, frozen && `${cause} ${harm}, and run "coppice share revoke".`)
+    if (!shares.isOverdrawn(nameOf(id))) return
+    this.warnings.raise(
+      'share_overdrawn',
+      `The holder ${quote(holder)} has used a share of ${quote(key)} that had been revoked or given back. ${harm}.`,
+      DAY_MS,
     )
   }
 
@@ -66,7 +70,7 @@ export class Alarms {
       this.warnings.raise(
         'stray_write',
         `${quote(key)} is in a guarded bucket, and was written outside a transaction, by the origin ${origin}. That node is of release 0.1.0, or had not heard of the guard. Check the bucket's invariants.`,
-        STRAY_MS,
+        DAY_MS,
       )
     }
   }

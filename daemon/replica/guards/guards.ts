@@ -66,6 +66,7 @@ export class Guards {
 
   #follow({ operations, rows }: Draft): void {
     const { home } = this
+    const { seats } = this.setting.store
     for (const operation of home.isIdle ? [] : operations) {
       if (operation.origin !== this.writer.origin) this.#alarms.checkStrays(operation, (bucket) => home.holds(bucket))
     }
@@ -76,7 +77,7 @@ export class Guards {
       if (bucketSeatedAt(id) !== undefined) this.#review(bucket, false)
       if (kindOf(id) !== FIELD.mapField) continue
       if (keyOf(id) === reservedKey(bucket, 'asks')) home.notice(bucket, id, row)
-      else if (keyOf(id) === reservedKey(bucket, 'used')) this.#alarms.usedChanged(bucket, id)
+      else if (keyOf(id) === reservedKey(bucket, 'used') && seats.get(bucket)) this.#alarms.usedChanged(bucket, id)
     }
   }
 

@@ -92,6 +92,11 @@ export class Shares {
     return false
   }
 
+  /** Whether its holder has sold what it no longer had: the share was revoked, or the holder's disk was put back. */
+  isOverdrawn(field: string): boolean {
+    return (this.#totals('used', field)[0]?.sum ?? 0n) > (this.#totals('granted', field)[0]?.sum ?? 0n)
+  }
+
   /** For the home. */
   grant(batch: Batch, { key, holder, name, amount }: Omit<Share, 'frozen'>): void {
     const field = key + BETWEEN + holder

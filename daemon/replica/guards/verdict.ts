@@ -93,8 +93,9 @@ export function standingIn(rows: Rows, guards: readonly Guard[], id: string): St
     const [dot] = ranked(cell)
     if (!dot) continue
     const { since = seat.n, hash } = askIn(cell) ?? {}
-    // Any home would say the same, and a bucket whose guard has been removed has none.
-    if (since < seat.forgotten) return { id, bucket, outcome: 'expired', reason: 'expired', hash, dot: written }
+    // No home is left to say so, and a later one would say the same.
+    if (seat.removed && since < seat.forgotten)
+      return { id, bucket, outcome: 'expired', reason: 'expired', hash, dot: written }
     return { id, bucket, outcome: 'pending', hash, dot }
   }
   return undefined
