@@ -36,6 +36,8 @@ export interface Deed {
   readonly decided?: { readonly intent: Intent; readonly outcome: string; readonly reason?: string | undefined }
   /** The id of a transaction that it took in from a client. */
   readonly submitted?: string | undefined
+  /** The buckets that it used as ordinary ones, while a guard may have been on its way. */
+  readonly unguarded: readonly string[]
   readonly forgot: readonly string[]
   readonly used?: { readonly key: string; readonly holder: string; readonly amount: bigint; readonly isSale: boolean }
 }
@@ -155,11 +157,11 @@ export class Auditor {
   isTainted(events: readonly Event[] = this.#durable): boolean {
     const latest = new Map<string, Event>()
     for (const event of events) {
-      const { seats, used, decided } = event
+      const { seats, used, decided, unguarded } = event
       const revoked =
         decided?.outcome === 'committed' ? decided.intent.ops.filter(({ op }) => op === 'share.revoke') : []
       const shares = [...revoked, ...(used ? [used] : [])].map(({ key, holder }) => `${key} ${holder}`)
-      for (const name of [...seats.map(({ bucket }) => bucket), ...shares]) {
+      for (const name of [...seats.map(({ bucket }) => bucket), ...unguarded, ...shares]) {
         if (latest.has(name) && !follows(event, latest.get(name)!)) return true
         latest.set(name, event)
       }

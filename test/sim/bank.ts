@@ -19,7 +19,7 @@ interface Submission {
 export class Bank {
   readonly auditor: Auditor
   readonly #submissions = new Map<string, Submission>()
-  /** Whether the operator has done, or a disk has suffered, something that can make a fork. */
+  /** Whether something has been done that voids the promises: a blind takeover, an old disk, a stray write. */
   mayFork: boolean
   /** The buckets whose first guard is being made. */
   readonly #begun = new Map<string, SimNode['process']>()
@@ -30,6 +30,7 @@ export class Bank {
     this.mayFork = fleet.care === 'reckless'
     world.describe = (batch, writes) => {
       const found = deedOf(batch, writes, (id) => this.#submissions.get(id)?.intent ?? { ...NOTHING, id })
+      if (found?.deed.unguarded.length) this.mayFork = true
       return found && { writes: found.writes, made: (operation) => this.auditor.made(operation, found.deed) }
     }
   }
@@ -44,7 +45,7 @@ export class Bank {
     const bucket = dice.pick(this.buckets)
     if (node.replica.closedBecause) return
     if (node.holds(bucket) && dice.chance(0.25)) this.#operate(node, bucket)
-    if (!node.holds('g')) return
+    if (!node.holds('g') || !node.replica.store.seats.get('g')) return
     // Several at once make a batch.
     for (let count = dice.pick([0, 1, 1, 4]); count > 0; count--) this.#transact(node)
     if (dice.chance(0.3)) this.#resubmit(node)

@@ -31,14 +31,18 @@ export function deedOf(
   const [key = '', holder = ''] = used ? nameOf(used.id).split('\n') : []
   const sale = submitted.find(({ op }) => op === 'incr')
   const returned = [...submitted, ...(ask ? intentOf(nameOf(ask.id)).ops : [])].find(({ op }) => op === 'share.return')
+  const ran = decided?.outcome === 'committed' ? decided.intent : undefined
   return {
     deed: {
       seats,
       decided,
+      unguarded: GUARDED.filter(
+        (bucket) => ran?.ops.some(({ key }) => key[0] === bucket) && !seats.some((seat) => seat.bucket === bucket),
+      ),
       submitted: ask ? nameOf(ask.id) : to('asks', false).length === 0 ? id : undefined,
       forgot: to('verdicts', false).map((edit) => nameOf(edit.id)),
       used: used && { key, holder, amount: sale ? -sale.by! : returned!.amount!, isSale: !!sale },
     },
-    writes: decided?.outcome === 'committed' ? decided.intent.ops.filter(({ op }) => DATA_OPS.includes(op)) : submitted,
+    writes: ran?.ops.filter(({ op }) => DATA_OPS.includes(op)) ?? submitted,
   }
 }

@@ -48,7 +48,8 @@ export class Teller {
 
   /** Invites a lost update. */
   #transfer(): void {
-    const [from, to] = this.dice.shuffled(ACCOUNTS.filter((key) => this.node.holds(key))) as [string, string]
+    const isGuarded = (key: string) => key[0] === 'g' || this.node.replica.guards.overview.of(bucketOf(key)).guard
+    const [from, to] = this.dice.shuffled(ACCOUNTS.filter(isGuarded)) as [string, string]
     const [has, gets] = [from, to].map((key) => Number(this.#get(key) ?? 10)) as [number, number]
     const amount = Math.min(has, 1 + this.dice.below(4))
     this.ops.push({ op: 'put', key: from, value: `${has - amount}` }, { op: 'put', key: to, value: `${gets + amount}` })
