@@ -72,3 +72,17 @@ test.each([
     expect(world.up.map(shown)).toEqual(world.up.map(() => [undefined, 'v', 11n]))
   },
 )
+
+test('a cloudlet gets the last write although the other full node was too slow to confirm it', async () => {
+  const world = new World(1)
+  const [hub, other] = (await world.grow(2)) as [SimNode, SimNode]
+  const [cloudlet] = (await world.grow(1, { scope: ['a'] })) as [SimNode]
+  await world.finish(hub.put('a/k', 'first'))
+  await world.run(20_000)
+  const [uplink, slow] = hub.replica.mesh.links.below.size > 0 ? [hub, other] : [other, hub]
+  slow.process!.freeze()
+  await world.finish(uplink.put('a/k', 'last'))
+  await world.run(2500)
+  slow.process!.thaw()
+  expect(await world.until('it comes down', () => cloudlet.get('a/k')?.value === 'last', 60_000)).toBeLessThan(3000)
+})

@@ -14,6 +14,8 @@ export class Release {
   /** What another full node has confirmed, beyond what the links have announced. */
   readonly #shared = new Vector()
   #asking = false
+  /** Whether a feed has been told to wait, and not been woken since. */
+  #isAwaited = false
   #accompaniedAt: number | undefined
   #isAlone = true
 
@@ -31,10 +33,14 @@ export class Release {
   }
 
   tick(now: number): void {
-    if (this.fullLinks().length > 0) this.expectCompany(now)
+    if (this.fullLinks().length > 0) {
+      this.expectCompany(now)
+      // There was nobody to ask, or no answer, and no commit need ever come to try again.
+      if (this.#isAwaited && !this.#asking) this.#wake()
+    }
     if (this.#isAlone || now - (this.#accompaniedAt ?? now) < ALONE_MS) return
     this.#isAlone = true
-    this.onChange()
+    this.#wake()
   }
 
   /** If the answer is no, it sets about changing that. */
@@ -42,6 +48,7 @@ export class Release {
     const links = this.fullLinks()
     if (this.#isAlone && links.length === 0) return true
     if (this.#unshared(dots, links).size === 0) return true
+    this.#isAwaited = true
     if (!this.#asking && links.length > 0) void this.#ask(links)
     return false
   }
@@ -58,6 +65,11 @@ export class Release {
     const copies = await this.copies.gather({ dots, buckets: undefined }, 2, ASK_MS + slackMs)
     if (copies === 2) this.#shared.join(dots)
     this.#asking = false
-    if (copies === 2) this.onChange()
+    if (copies === 2) this.#wake()
+  }
+
+  #wake(): void {
+    this.#isAwaited = false
+    this.onChange()
   }
 }
