@@ -2,6 +2,7 @@ import * as z from 'zod/mini'
 import { quote, Refusal } from '#crdt/errors'
 import { checkPrefix } from '#crdt/key'
 import { type Guard, MAX_TRANSACTION, type Standing } from '../replica/face.ts'
+import { noted } from './annotations.ts'
 import { readOptionalJson } from './body.ts'
 import { type Exchange, json, type Route, route } from './route.ts'
 import { validate } from './schemas.ts'
@@ -14,6 +15,11 @@ const options = z.strictObject({
   strict: z.optional(z.boolean()),
   force: z.optional(z.boolean()),
   with: z.optional(z.array(z.string()).check(z.maxLength(MAX_TRANSACTION.buckets - 1))),
+})
+
+const claimOptions = z.strictObject({
+  ...options.shape,
+  keepHome: noted(z.optional(z.boolean()), 'Refuse if another node is the home, also with force. Not with "with".'),
 })
 
 const PATH = { path: '/v1/guards/{bucket}', headers: ['Coppice-Session'] } as const
@@ -52,22 +58,25 @@ export const guardRoutes: Route[] = [
     ...PATH,
     summary:
       'Make this node the home of a bucket, and of those in "with": guard it, or ask its home to hand it over. With force, take it without asking',
-    optionalBody: options,
+    optionalBody: claimOptions,
     reply: 'Guard',
     pending: 'GuardPending',
-    refusals: ['needs_force', 'not_held', 'disk_full'],
+    refusals: ['needs_force', 'guarded', 'not_held', 'disk_full'],
     query: z.object(sessionQuery),
     async handle(request, services) {
       const call = new SessionCall(request, services)
-      const { with: others = [], ...wanted } = await readOptions(request)
+      const { with: others = [], keepHome, ...wanted } = await readOptions(request, claimOptions)
       const buckets = [...new Set([request.key, ...others])]
       for (const bucket of buckets) await call.attachTo(bucket)
+      // Nothing is awaited between this and the claim's own look at the seat.
+      if (keepHome) checkNoOtherHome(buckets, services)
       const asked = await services.replica.seating.claim(buckets, wanted)
       const handover = asked && (await settle(asked, call, services))
       if (handover?.outcome === 'aborted' || handover?.outcome === 'expired') verdictReply(handover)
       const guard = services.replica.guards.infoOf(await guardOf(request.key, call, services))
       if (handover?.outcome !== 'pending') return json(guard)
-      const detail = `The home, ${quote(guard.home.name)}, has not answered yet. The seat moves here when it hears of this. If it is gone for good, take the seat with force.`
+      const { name } = services.replica.guards.of(handover.bucket).guard?.seat ?? guard.home
+      const detail = `The home, ${quote(name)}, has not answered yet. The seat moves here when it hears of this. If it is gone for good, take the seat with force: "coppice guard take --force".`
       return { ...json({ ...guard, ...pending(handover), detail }), status: 202 }
     },
   }),
@@ -85,22 +94,21 @@ export const guardRoutes: Route[] = [
       const { replica } = services
       const { key: bucket } = request
       const call = new SessionCall(request, services)
-      const { force } = await readOptions(request)
+      const { force } = await readOptions(request, options)
       await call.attachTo(bucket)
-      const guard = replica.guards.infoOf(await guardOf(bucket, call, services))
-      if (force) await replica.seating.claim([bucket], { force })
+      const found = await guardOf(bucket, call, services)
+      const guard = replica.guards.infoOf(found)
+      if (force) {
+        // A request that is refused must not have taken the seat.
+        if ((await replica.guards.detailsOf(found)).shares.some(({ amount }) => amount > 0)) throw sharesOut(bucket)
+        await replica.seating.claim([bucket], { force })
+      }
       const standing = await settle(await replica.seating.remove(bucket), call, services)
       if (standing.outcome === 'pending') {
         const detail = `The home, ${quote(guard.home.name)}, has not answered yet. The guard goes when it hears of this.`
         return { ...json({ ...guard, ...pending(standing), detail }), status: 202 }
       }
-      if (standing.reason === 'shared') {
-        throw new Refusal(
-          'still_held',
-          `Shares of counters in ${quote(bucket)} are out. "coppice guard show" lists them. Have them returned, or revoke them.`,
-          { bucket },
-        )
-      }
+      if (standing.reason === 'shared') throw sharesOut(bucket)
       // Another request may have come first.
       if (replica.guards.of(bucket).guard) verdictReply(standing)
       return json({ ...guard, isHome: false, removed: true })
@@ -108,9 +116,28 @@ export const guardRoutes: Route[] = [
   }),
 ]
 
-async function readOptions(request: Exchange): Promise<z.infer<typeof options>> {
+async function readOptions<T>(request: Exchange, schema: z.ZodMiniType<T>): Promise<T> {
   request.rights?.refuse('To change a guard')
-  return validate(options, (await readOptionalJson(request)) ?? {}, 'body')
+  return validate(schema, (await readOptionalJson(request)) ?? {}, 'body')
+}
+
+function checkNoOtherHome([bucket = '', other]: readonly string[], { replica }: Services): void {
+  if (other !== undefined) throw new Refusal('invalid', '"keepHome" is for one bucket. Leave out "with".')
+  const { guard } = replica.guards.of(bucket)
+  if (!guard || replica.guards.infoOf(guard).isHome) return
+  throw new Refusal(
+    'guarded',
+    `The bucket ${quote(bucket)} is guarded already, and its seat is held by ${quote(guard.seat.name)}. "coppice guard take" moves the seat here.`,
+    { bucket },
+  )
+}
+
+function sharesOut(bucket: string): Refusal {
+  return new Refusal(
+    'still_held',
+    `Shares of counters in ${quote(bucket)} are out. "coppice share show" lists them. Have them returned, or revoke them.`,
+    { bucket },
+  )
 }
 
 async function guardOf(bucket: string, call: SessionCall, { replica }: Services): Promise<Guard> {
