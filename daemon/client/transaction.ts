@@ -24,7 +24,9 @@ export class Notes {
 }
 
 /** One run of the function that `transact` was given. Its reads show its own writes, which nobody else sees yet. */
-export class Transaction {
+export type Transaction = Pick<Run, keyof Run>
+
+class Run {
   readonly #reader: Reader
   readonly #notes: Notes
   readonly #options: CallOptions
@@ -46,7 +48,7 @@ export class Transaction {
 
   read(keys: readonly string[]): Promise<Array<Entry | undefined>>
   read<T>(keys: readonly string[]): Promise<Array<Entry<T> | undefined>>
-  read(keys: readonly string[]): Promise<Array<Entry | undefined>> {
+  async read(keys: readonly string[]): Promise<Array<Entry | undefined>> {
     const ops = [...this.#open.ops]
     const unread = [...new Set(keys)].filter((key) => !this.#entries.has(key))
     const fetched = unread.length > 0 ? this.#fetch(unread) : Promise.resolve([])
@@ -145,7 +147,7 @@ export async function transact<T>(
   for (let attempt = 1, pauseMs = PAUSE_MS.first; ; attempt++, pauseMs = Math.min(PAUSE_MS.most, 2 * pauseMs)) {
     const notes = new Notes()
     const { reads, required, ops } = notes
-    const [ran] = await Promise.allSettled([(async () => work(new Transaction(reader, notes, options)))()])
+    const [ran] = await Promise.allSettled([(async () => work(new Run(reader, notes, options)))()])
     notes.isOver = true
     const isLast = !(attempt < attempts)
     if (ran.status === 'rejected') {
