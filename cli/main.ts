@@ -3,11 +3,14 @@ import { Command } from 'commander'
 import { VERSION } from '#daemon/system/version'
 import { addDataCommands } from './commands/data.ts'
 import { addDocumentCommands } from './commands/documents.ts'
+import { addGuardCommands } from './commands/guards.ts'
 import { addNodeCommands } from './commands/node.ts'
 import { addSessionCommands } from './commands/sessions.ts'
+import { addShareCommands } from './commands/shares.ts'
 import { addSnapshotCommands } from './commands/snapshots.ts'
 import { addStartCommand } from './commands/start.ts'
 import { addStreamCommands } from './commands/streams.ts'
+import { addTransactionCommands } from './commands/transactions.ts'
 import { EXIT, report } from './terminal/exit.ts'
 import { nameFlagIn } from './terminal/flag-names.ts'
 
@@ -26,7 +29,8 @@ Examples:
   coppice put shop/hours "9 to 5"
 
 Exit codes: 0 done, 1 not found, 2 bad usage or input, 3 unreachable or timed out,
-4 other failure, 5 written but not yet on as many nodes as asked, 6 a condition did not hold.`,
+4 other failure, 5 written but not yet on as many nodes as asked, or still waiting for its home,
+6 a condition did not hold, a transaction was aborted, or a share was too small.`,
   )
 
 addStartCommand(program.commandsGroup('Run a node:'))
@@ -34,6 +38,9 @@ addDataCommands(program.commandsGroup('Read and write:'))
 addDocumentCommands(program)
 addStreamCommands(program)
 addSnapshotCommands(program)
+addGuardCommands(program.commandsGroup('Transactions:'))
+addTransactionCommands(program)
+addShareCommands(program)
 addSessionCommands(program.commandsGroup('Sessions:'))
 addNodeCommands(program.commandsGroup('Look after a node:'))
 

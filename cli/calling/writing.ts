@@ -1,4 +1,5 @@
 import type { Command } from 'commander'
+import type { TakeOp } from '#daemon/client/transaction-types'
 import type { Op, WriteResult } from '#daemon/client/types'
 import { EXIT, warn } from '../terminal/exit.ts'
 import { type CommonFlags, clientCommand, wholeNumber } from '../terminal/flags.ts'
@@ -17,7 +18,7 @@ export function writeCommand(parent: Command, usage: string, description: string
 }
 
 /** Applies `ops`. It prints nothing, unless asked for JSON or to `show` the value of a key afterwards. */
-export function write(flags: WriteFlags, ops: readonly Op[], show?: string): Promise<void> {
+export function write(flags: WriteFlags, ops: ReadonlyArray<Op | TakeOp>, show?: string): Promise<void> {
   return withSession(flags, async ({ client }) => {
     const result = await client.batch(ops, { copies: flags.copies, idempotencyKey: flags.idempotencyKey })
     notePending(result, flags)

@@ -106,7 +106,8 @@ The file holds a JSON array of ops, {"ops": [...]}, or one op on each line:
   {"op": "put", "key": "orders/17", "value": {"item": "tea"}}
   {"op": "incr", "key": "stock/tea", "by": -1}
 Other ops: delete, set.add and set.remove (member), map.put (field, value), map.delete (field),
-doc.patch (patch), doc.splice (path, index, delete, insert), doc.apply (changes).`,
+doc.patch (patch), doc.splice (path, index, delete, insert), doc.apply (changes),
+take and share.return (amount).`,
     )
     .action(async (file: string, flags: WriteFlags & TextFlags) =>
       write(flags, await (await import('../import/batch-file.ts')).readBatch(file, flags)),

@@ -1,5 +1,6 @@
 import { messageOf } from '#crdt/errors'
 import { opSchema, toWrite, validate } from '#daemon/api/schemas'
+import type { TakeOp } from '#daemon/client/transaction-types'
 import type { Op } from '#daemon/client/types'
 import { Failure } from '#daemon/system/failure'
 import { FileError } from '../decoding/text.ts'
@@ -9,7 +10,7 @@ import { jsonItems } from './json-items.ts'
 const MAX_BYTES = 64 * 2 ** 20
 
 /** Reads `{"ops": [...]}`, a bare array, or one op after another. */
-export async function readBatch(path: string, flags: TextFlags): Promise<Op[]> {
+export async function readBatch(path: string, flags: TextFlags): Promise<Array<Op | TakeOp>> {
   const whole = await readText(path, MAX_BYTES, flags)
   if (whole.trim() === '') {
     throw new Failure('usage', `${inputName(path)} is empty. Give it ops, as "coppice batch --help" shows.`)
@@ -17,7 +18,7 @@ export async function readBatch(path: string, flags: TextFlags): Promise<Op[]> {
   // Without its wrapping, and with its lines where they were.
   const wrapping = /^\s*\{\s*"ops"\s*:/i.exec(whole)?.[0]
   const text = wrapping ? wrapping.replace(/./g, '') + whole.slice(wrapping.length).trimEnd().replace(/\}$/, '') : whole
-  const ops: Op[] = []
+  const ops: Array<Op | TakeOp> = []
   try {
     for await (const { line, value } of jsonItems([text], text.trimStart().startsWith('['))) {
       ops.push(checked(value, line))
@@ -30,10 +31,10 @@ export async function readBatch(path: string, flags: TextFlags): Promise<Op[]> {
   return ops
 }
 
-function checked(op: unknown, line: number): Op {
+function checked(op: unknown, line: number): Op | TakeOp {
   try {
     toWrite(validate(opSchema, op, 'op'))
-    return op as Op
+    return op as Op | TakeOp
   } catch (error) {
     throw new FileError(line, messageOf(error))
   }

@@ -1,8 +1,10 @@
 import type { Status } from '#daemon/api/status'
 import { formatSize } from '#daemon/text/units'
+import { amountOf, homeOf, traitsOf } from './guard-text.ts'
 import { table } from './output.ts'
 
 const MAX_LINKS = 12
+const MAX_GUARD_ROWS = 8
 
 export function describeStatus(status: Status): string {
   const { neighbours, log, traffic, operations, catchUp, uplink, month } = status
@@ -36,8 +38,23 @@ export function describeStatus(status: Status): string {
       ? [['', `and ${neighbours.length - MAX_LINKS} more; --json lists all`]]
       : []),
     ...(catchUp ? [['catching up', describeCatchUp(catchUp)]] : []),
+    ...transactionRows(status),
     ...status.warnings.map(({ code, detail }) => ['warning', `${code}: ${detail}`]),
   ])
+}
+
+/** A node of an earlier release has no `transactions`. */
+function transactionRows({ transactions }: Partial<Status>): string[][] {
+  if (!transactions?.guarded) return []
+  const { guarded, guards, pending, shares } = transactions
+  const home = (guard: (typeof guards)[number]): string => [homeOf(guard), ...traitsOf(guard)].join(', ')
+  return [
+    ...guards.slice(0, MAX_GUARD_ROWS).map((guard) => ['guarded', `${guard.bucket}: home ${home(guard)}`]),
+    ...(guarded > MAX_GUARD_ROWS ? [['', `and ${guarded - MAX_GUARD_ROWS} more; "coppice guard show" lists all`]] : []),
+    ['transactions', `${pending} pending`],
+    ...shares.slice(0, MAX_GUARD_ROWS).map((share) => ['share', `${share.key}: ${amountOf(share)}`]),
+    ...(shares.length > MAX_GUARD_ROWS ? [['', 'and more; "coppice share show" lists them']] : []),
+  ]
 }
 
 function describeTraffic({ sentBytes, receivedBytes }: Status['traffic']): string {

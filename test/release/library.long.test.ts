@@ -49,6 +49,40 @@ test('indexes are about the current node, even if that has none', async () => {
   }
 })
 
+test("transactions fail on the release's node, and only those without a share move to ours", async () => {
+  await cluster.client([ours]).guard('g', { force: true })
+  const movable: Array<(client: Client) => Promise<unknown>> = [
+    (client) => client.submit({ id: 'one', ops: [{ op: 'incr', key: 'g/n' }] }),
+    (client) => client.verdict('g', 'one'),
+    (client) => client.transact(async (t) => t.put('g/copy', (await t.get('g/n'))?.value ?? null)),
+    (client) => client.transact((t) => t.incr('g/n')),
+    (client) => client.guardOf('g'),
+  ]
+  const pinned: typeof movable = [
+    (client) => client.share('g/n', 1),
+    (client) => client.take('g/n'),
+    (client) => client.shares('g/'),
+    (client) => client.guard('g'),
+    (client) => client.unguard('g'),
+  ]
+  const outdated = { code: 'outdated', mayHaveApplied: false }
+  for (const call of movable) {
+    await expect(call(cluster.client([old]))).rejects.toMatchObject(outdated)
+    await call(cluster.client([old, ours]))
+  }
+  for (const call of pinned) await expect(call(cluster.client([old, ours]))).rejects.toMatchObject(outdated)
+  expect([await ours.get('g/n'), await ours.get('g/copy')]).toEqual([2, 1])
+  for (const words of [
+    ['guard', 'h'],
+    ['guard', 'show'],
+    ['tx', 'show', 'g', 'one'],
+    ['take', 'g/n'],
+  ]) {
+    const { code, stderr } = await cluster.cli([...words, '--dir', old.dir])
+    expect([code, stderr]).toEqual([4, expect.stringContaining('too old')])
+  }
+})
+
 test("options that are off need nothing of the release's node", async () => {
   const { entries } = await cluster.client([old]).list('a/', { reverse: false, versions: false })
   expect(entries).toHaveLength(2)
