@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { dirname, join } from 'node:path'
 import { STYLE } from './style.ts'
-import { FLEET_WORDS, TREE_WORDS } from './words.ts'
+import { FLEET_WORDS, GUARD_WORDS, TREE_WORDS } from './words.ts'
 
 /** The page's addresses are relative, and a proxy may serve it as "/prefix" where they need "/prefix/". */
 const ADD_SLASH = `{
@@ -28,7 +28,7 @@ export const PAGE = `<!doctype html>
 <script src="dashboard/main.js" type="module"></script>
 <header>
   <h1>Coppice</h1><span id="node"></span>
-  <nav id="tabs" aria-label="Views"><a href="#fleet">Fleet</a><a href="#tree">Tree</a><a href="#keys">Keys</a></nav>
+  <nav id="tabs" aria-label="Views"><a href="#fleet">Fleet</a><a href="#tree">Tree</a><a href="#keys">Keys</a><a id="guards-tab" href="#guards" hidden>Guards</a></nav>
   <span id="summary"></span>
 </header>
 <form id="sign-in" hidden>
@@ -108,6 +108,27 @@ export const PAGE = `<!doctype html>
     <p id="keys-note"></p>
   </section>
 </div>
+<div id="guards-view" hidden>
+  <section>
+    <h2>Guarded buckets</h2>
+    <table><thead><tr><th>Bucket<th>Home<th>State<th class="number">Pending</thead><tbody id="guard-rows"></tbody></table>
+    <p id="guards-note"></p>
+  </section>
+  <section id="guard" hidden>
+    <h2>Shares in <bdi id="guard-name"></bdi></h2>
+    <p id="guard-problem" class="bad" role="alert"></p>
+    <div class="scroll">
+      <table><thead><tr><th>Counter<th>Holder<th class="number">Share</thead><tbody id="shares"></tbody></table>
+      <p id="shares-note"></p>
+    </div>
+    <h2>Pending transactions</h2>
+    <div class="scroll">
+      <table><thead><tr><th>Id<th>From<th>Since</thead><tbody id="asks"></tbody></table>
+      <p id="asks-note"></p>
+    </div>
+  </section>
+  ${GUARD_WORDS}
+</div>
 </main>
 </html>
 `
@@ -123,6 +144,7 @@ const SCRIPTS = [
   'fleet.js',
   'format.js',
   'graph.js',
+  'guards.js',
   'key-page.js',
   'key-table.js',
   'keys.js',

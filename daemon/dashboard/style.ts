@@ -19,9 +19,9 @@ h2 { margin: 0 0 8px; font-size: 12px; letter-spacing: 0.06em; text-transform: u
 div + h2 { margin-top: 18px; }
 #node { font-weight: 600; }
 #summary { margin-left: auto; color: var(--soft); }
-#tree-view { display: grid; gap: 14px; grid-template-columns: minmax(0, 1fr) minmax(0, 1fr); }
-section, #sign-in, #tree-view .words { padding: 14px; border: 1px solid var(--line); border-radius: 8px; background: var(--card); }
-#tree-view > .words, #omitted { grid-column: 1 / -1; margin: 0; }
+#tree-view, #guards-view { display: grid; gap: 14px; grid-template-columns: minmax(0, 1fr) minmax(0, 1fr); }
+section, #sign-in, #tree-view .words, #guards-view .words { padding: 14px; border: 1px solid var(--line); border-radius: 8px; background: var(--card); }
+#tree-view > .words, #guards-view > .words, #omitted { grid-column: 1 / -1; margin: 0; }
 #totals { float: right; font-weight: 400; letter-spacing: 0; text-transform: none; }
 ul { margin: 0; padding: 0; list-style: none; }
 #alerts li { margin-bottom: 10px; padding: 8px 12px; border-left: 4px solid var(--bad); background: var(--card); overflow-wrap: anywhere; }
@@ -110,6 +110,18 @@ dd { margin: 0; }
 #key-rows small, #keys-note { display: block; margin: 0; color: var(--soft); }
 #key-rows .changed { animation: flash 1.5s; }
 @keyframes flash { from { background: var(--flash); } }
+#guards-view { align-items: start; overflow-wrap: anywhere; }
+#guards-view th, #guards-view .tag { overflow-wrap: normal; }
+#guards-view td { min-width: 5em; }
+#guard-rows td { vertical-align: middle; }
+#guards-view table:has(tbody:empty), #guards-view p:empty { display: none; }
+#guards-view p { margin: 6px 0; }
+#guards-view small { display: block; font-size: 12px; }
+#guards-view small, #guards-note, #shares-note, #asks-note { color: var(--soft); }
+#guard-name, #guard-rows button, #guard td:first-child { font-family: ui-monospace, monospace; font-size: 13px; }
+#guard-name { color: var(--ink); letter-spacing: 0; text-transform: none; }
+#guard-rows button { padding: 3px 8px; text-align: left; }
+#guard-rows button[aria-pressed=true] { border-color: var(--eager); color: var(--eager); }
 #graph { width: 100%; height: 440px; }
 svg text { fill: var(--ink); font-size: 12px; text-anchor: middle; paint-order: stroke; stroke: var(--card); stroke-width: 4px; }
 svg .mark { fill: #fff; font-size: 10px; font-weight: 700; stroke: none; }
@@ -122,7 +134,7 @@ svg .one-way { stroke: var(--bad); stroke-width: 2; fill: none; }
 #legend svg { width: 26px; height: 26px; margin-right: 3px; vertical-align: middle; }
 @media (max-width: 860px) {
   body { padding: 10px; }
-  #tree-view, #keys-view { grid-template-columns: minmax(0, 1fr); }
+  #tree-view, #keys-view, #guards-view { grid-template-columns: minmax(0, 1fr); }
   #buckets { flex-flow: row wrap; gap: 4px; }
   #buckets button { border-color: var(--line); }
   #order-by-label { flex-basis: 100%; }

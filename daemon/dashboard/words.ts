@@ -30,3 +30,13 @@ export const TREE_WORDS = glossary({
   Lag: 'How many writes a neighbour has that this node lacks.',
   Log: 'The recent writes on its disk, from which a node that was briefly away catches up.',
 })
+
+export const GUARD_WORDS = glossary({
+  Guarded: 'The bucket takes no plain writes, only transactions and takes from a share.',
+  Home: 'The one node that decides the transactions of the bucket.',
+  Pending: 'The transaction is on the disk of a node, and runs when it reaches the home.',
+  Strict: 'After a restart, the home decides nothing until an operator takes the seat again.',
+  Forked: 'Two nodes have been the home at once, so the data needs checking.',
+  Share: 'Part of a counter, set aside for one node to take from, also while it is offline.',
+  Frozen: 'Two copies of a node have used the share. Count the stock, and revoke the share.',
+})

@@ -2,12 +2,18 @@ import type { ReplicaStatus } from '../../replica/face.ts'
 import { fetchJson, keepToken } from './api.ts'
 import { byId, html, setText } from './dom.ts'
 import { FleetView } from './fleet.ts'
+import { GuardView } from './guards.ts'
 import { KeyBrowser } from './keys.ts'
 import { TreeView } from './tree.ts'
 import type { View } from './view.ts'
 
 /** By the fragment of the page's address. */
-const VIEWS = { fleet: new FleetView(), tree: new TreeView(), keys: new KeyBrowser() } satisfies Record<string, View>
+const VIEWS = {
+  fleet: new FleetView(),
+  tree: new TreeView(),
+  keys: new KeyBrowser(),
+  guards: new GuardView(),
+} satisfies Record<string, View>
 const signIn = byId<HTMLFormElement>('sign-in')
 let polling = new AbortController()
 
@@ -28,6 +34,7 @@ async function refresh(view: View, signal: AbortSignal): Promise<void> {
     document.title = `${status.name} · Coppice`
     setText(byId('node'), status.name)
     setText(byId('summary'), `version ${status.version}`)
+    byId('guards-tab').hidden = status.transactions.guarded === 0
     alerts.push(...status.warnings.map(({ detail }) => detail))
     alerts.push(...(await view.refresh(status)))
   } catch (error) {

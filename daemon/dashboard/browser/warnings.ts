@@ -7,6 +7,9 @@ export const GRAVE_WARNINGS: readonly string[] = [
   'damaged',
   'damaged_log',
   'data_missing',
+  'home_forked',
+  'home_lost',
+  'share_frozen',
 ]
 
 const MEANINGS = new Map<string, string>(
@@ -23,6 +26,10 @@ const MEANINGS = new Map<string, string>(
     damaged_log: 'A file of its log failed its checksum and was set aside. Let it catch up, then compare digests.',
     data_missing: 'Some of its data was missing or ruined at start. Let other nodes refill it, or restore a backup.',
     shared_identity: 'Two running nodes come from one data directory. Start one of them once with --new-identity.',
+    home_forked: 'A guarded bucket has had two homes at once. Check its data, then run "coppice guard take --force".',
+    home_lost: 'An earlier run or another copy of it is the home of a bucket. "coppice status" on it says what to do.',
+    share_frozen: 'Two copies of a node have used one share. Count the stock, and run "coppice share revoke".',
+    stray_write: "A guarded bucket was written outside a transaction. Check the bucket's invariants.",
     not_listening: 'Its machine lacks an address that it should listen on. Check the network and the setting.',
     not_discovering: '--discover cannot use UDP port 5353. Let the program that holds the port share it.',
     renewal_failed: 'Its new TLS files are unusable, so it serves the old certificate. Mend them and send SIGHUP.',
