@@ -36,6 +36,8 @@ describe('parameters', () => {
     ['PUT /v1/kv/untouched?expires_at=2040-01-01T00:00:00Z', '1', /"expires_at".*put op/],
     ['PUT /v1/kv/untouched?encoding=base64', '1', /"encoding".*put op/],
     ['PUT /v1/kv/untouched?idempotency_key=1', '1', /"idempotency_key".*header/],
+    ['POST /v1/tx?copy=2', { ops }, /"copy".*"copies"/],
+    ['POST /v1/guards/untouched?force=1', {}, /"force".*body/],
     ['POST /v1/write?ttl=3s', { ops }, /"ttl".*put op/],
     ['POST /v1/write?tll=3s', { ops }, /"tll".*put op/],
     ['POST /v1/write', { ops, copies: 2 }, /"copies".*the query/],
@@ -70,11 +72,13 @@ describe('parameters', () => {
       '/v1/read': { keys: [], id: 7 },
       '/v1/query': { prefix: '' },
       '/v1/indexes/{name}': { prefix: 'p/', fields: ['/a'] },
+      '/v1/tx': { if: [{ key: 'guarded/a', absent: true }] },
     }
+    await node.http('POST', '/v1/guards/guarded')
     for (const { method, path } of routes.filter(
       ({ path }) => !/drain|buckets|rejoin|forget|check|backup|tokens/.test(path),
     )) {
-      const url = `${node.api}${path.replace(/{\w+}/, 'style.css')}?${query}${path === '/v1/kv' ? '&prefix=p/' : ''}`
+      const url = `${node.api}${path.replace(/{\w+}/g, 'style.css')}?${query}${path === '/v1/kv' ? '&prefix=p/' : ''}`
       const response = await fetch(url, { method, body: method === 'GET' ? null : JSON.stringify(bodies[path]) })
       await response.body?.cancel()
       expect([200, 404], `${method} ${path}`).toContain(response.status)

@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync, statSync } from 'node:fs'
 import { join } from 'node:path'
-import { afterAll, beforeAll, expect, test } from 'vitest'
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest'
 import { routes } from '#daemon/api/router'
 import { Events } from './events.ts'
 import { Cluster, type Node, until } from './harness.ts'
@@ -92,11 +92,56 @@ test('it can use no other route', async () => {
     ([method, path]) => `${method} ${path.replace(/\d$|\?.*/, '')}`,
   )
   const harmless = /^\w+ \/v1\/(watch|wait|session\/attach|snapshots)/
+  const withTestsOfTheirOwn = ['submitTransaction', 'getVerdict', 'getGuard']
   const others = routes.filter(
-    ({ method, path, open }) => !open && !tried.includes(`${method} ${path}`) && !harmless.test(`${method} ${path}`),
+    ({ id, method, path, open }) =>
+      !open &&
+      !withTestsOfTheirOwn.includes(id) &&
+      !tried.includes(`${method} ${path}`) &&
+      !harmless.test(`${method} ${path}`),
   )
   expect(others.length).toBeGreaterThan(15)
   expect(await forbidden(others.map(({ method, path }) => [method, path]))).toEqual(new Set([true]))
+})
+
+test('a transaction needs the right to read its conditions and to write its ops, and a guard the full token', async () => {
+  await node.write(...['bank/own/n', 'bank/rates/n'].map((key) => ({ op: 'incr', key, by: 9 })))
+  for (const bucket of ['bank', 'vault']) await node.http('POST', `/v1/guards/${bucket}`)
+  const teller = bearing(await add({ name: 'teller', read: ['bank/rates/'], write: ['bank/own/'] }))
+  onTestFinished(async () => void (await node.http('DELETE', '/v1/tokens/teller')))
+  const put = (key: string) => ({ op: 'put', key, value: 1 })
+  const one = (op: string, key: string) => ({ ops: [{ op, key, amount: 1 }] })
+  await node.http('POST', '/v1/tx', one('share', 'bank/rates/n'))
+  const calls: Array<[number, string, object?]> = [
+    [200, 'POST /v1/tx', { id: 'mine', if: [{ key: 'bank/rates/a', absent: true }], ops: [put('bank/own/a')] }],
+    [200, 'POST /v1/tx', { if: [{ key: 'bank/rates/a', absent: true }] }],
+    [403, 'POST /v1/tx', { if: [{ key: 'bank/other', absent: true }], ops: [put('bank/own/b')] }],
+    [403, 'POST /v1/tx', { if: [{ prefix: 'bank/', version: 'x' }] }],
+    [403, 'POST /v1/tx', { ops: [put('bank/own/b'), put('bank/rates/b')] }],
+    [403, 'POST /v1/tx', one('share', 'bank/rates/n')],
+    [200, 'POST /v1/tx', { ops: [{ op: 'share', key: 'bank/own/n', amount: 2 }] }],
+    [403, 'POST /v1/tx', { ops: [{ op: 'share.revoke', key: 'bank/own/n', holder: node.name }] }],
+    [200, 'POST /v1/write', one('take', 'bank/own/n')],
+    [403, 'POST /v1/write', one('take', 'bank/rates/n')],
+    [403, 'POST /v1/write', one('share.return', 'bank/rates/n')],
+    [200, 'GET /v1/tx/bank/mine'],
+    [403, 'GET /v1/tx/vault/mine'],
+    [200, 'GET /v1/guards/bank?prefix=bank/own/'],
+    [403, 'GET /v1/guards/bank'],
+    [403, 'GET /v1/guards/vault?prefix=bank/own/'],
+    [403, 'POST /v1/guards/bank', { force: true }],
+    [403, 'DELETE /v1/guards/bank'],
+  ]
+  for (const [status, line, body] of calls) {
+    const [method, path] = line.split(' ') as [string, string]
+    expect((await node.http(method, path, body, teller)).status, `${line} ${JSON.stringify(body)}`).toBe(status)
+  }
+  expect((await node.entries('bank/')).map(({ key, value }) => [key, value])).toEqual([
+    ['bank/own/a', 1],
+    ['bank/own/n', 8],
+    ['bank/rates/n', 9],
+  ])
+  expect((await node.http('GET', '/v1/guards/bank')).json.shares).toMatchObject([{ amount: 1 }, { amount: 1 }])
 })
 
 test('only its hash is stored, it outlasts a restart, and removing it ends its watches', async () => {

@@ -4,8 +4,8 @@ import { expect } from 'vitest'
 import type { Node } from '../cluster/harness.ts'
 
 export interface Call {
-  /** For the one parameter of the path. */
-  at?: string
+  /** For the parameters of the path. One text stands for each. */
+  at?: string | readonly string[]
   query?: Record<string, string | number | boolean>
   headers?: Record<string, string>
   /** An object goes as JSON. */
@@ -72,7 +72,9 @@ export class Contract {
     if (status < 400) this.#checkRequest(operation, call, headers.get('Content-Type') ?? 'text/plain')
 
     const search = new URLSearchParams(Object.entries(query).map(([name, value]) => [name, String(value)]))
-    const response = await fetch(`${node.api}${operation.path.replace(/\{\w+\}/, encodeURIComponent(at))}?${search}`, {
+    const parts = [at].flat()
+    const path = operation.path.replace(/\{\w+\}/g, () => encodeURIComponent(parts.shift() ?? String(at)))
+    const response = await fetch(`${node.api}${path}?${search}`, {
       method: operation.method.toUpperCase(),
       headers,
       body: isJson ? JSON.stringify(body) : body,

@@ -200,6 +200,47 @@ test('sessions and cloudlets are as described', async () => {
   await call('forgetDevice', 404, { body: { name: 'nobody' } })
 })
 
+test('guards, transactions and shares are as described', async () => {
+  const home = await cluster.add()
+  await home.write({ op: 'incr', key: 'bank/n', by: 9 })
+  await contract.call(home, 'guard', 200, { at: 'bank', body: { force: true, with: ['vault'] } })
+  await contract.call(home, 'guard', 200, { at: 'brief', body: { force: true, strict: true, keepHome: true } })
+  await until('the hub knows the guards', async () => (await call('listGuards')).body.guards.length === 3)
+  await call('guard', 409, { at: 'bank', body: { keepHome: true, force: true } })
+  await call('unguard', 200, { at: 'brief' })
+  for (const id of ['unguard', 'getGuard']) await call(id, 404, { at: 'brief' })
+
+  const share = { op: 'share', key: 'bank/n', amount: 3 }
+  const body = {
+    id: 'first',
+    if: [{ key: 'bank/n', atLeast: 3 }],
+    ops: [share, { op: 'put', key: 'bank/a', value: 1 }],
+  }
+  await call('submitTransaction', 200, { body, query: { copies: 2 } })
+  await call('submitTransaction', 202, { body, query: TOO_MANY })
+  await call('submitTransaction', 422, { body: { ...body, if: [] } })
+  await call('submitTransaction', 409, { body: { id: 'much', ops: [{ ...share, amount: 7 }] }, query: { copies: 1 } })
+  await call('submitTransaction', 409, { body: { ops: [{ op: 'delete', key: 'shop/hours' }] } })
+  await call('getVerdict', 200, { at: ['bank', 'first'] })
+  await call('getVerdict', 409, { at: ['bank', 'much'] })
+  await call('getVerdict', 404, { at: ['bank', 'none'] })
+  await call('write', 200, { body: { ops: ['take', 'share.return'].map((op) => ({ ...share, op, amount: 1 })) } })
+  expect((await call('write', 409, { body: { ops: [{ ...share, op: 'take' }] } })).body.share).toBe(1)
+  await call('putKey', 409, { at: 'bank/a', body: '' })
+  await call('unguard', 409, { at: 'bank', body: { force: true } })
+
+  await home.stop()
+  const query = { timeout: '10ms' }
+  const revoke = { op: 'share.revoke', key: 'bank/n', holder: hub.name }
+  await call('submitTransaction', 202, { body: { id: 'waits', ops: [revoke], after: ['first'] }, query })
+  await call('getVerdict', 202, { at: ['bank', 'waits'], query: { wait: true, ...query } })
+  await call('guard', 202, { at: 'vault', query })
+  await call('unguard', 202, { at: 'vault', query })
+  const details = (await call('getGuard', 200, { at: 'bank', query: { prefix: 'bank/n' } })).body
+  expect(details).toMatchObject({ shares: [{ amount: 1 }], asks: [{ id: 'waits' }] })
+  expect((await call('getStatus')).body.transactions).toMatchObject({ guarded: 2, shares: [{ own: true }] })
+})
+
 long('a node that is behind a session, and then has a conflict, answers as described', async () => {
   const other = await cluster.add()
   await other.shows('shop/stock', 3)
