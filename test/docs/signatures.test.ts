@@ -46,6 +46,7 @@ test("the library's page declares all that the package exports, with the real ty
     .replace(/^(?=function|class)/gm, 'declare ')
     // The real ones have an overload without T, and TypeScript infers from overloads in another way.
     .replace(/^ {2}(get|read)<T>.*$/gm, '$&\n$&')
+    .replace(/^ {2}list<T>\(prefix: .*$/gm, '$&\n$&')
   const names = Array.from(declared.matchAll(/^(?:declare )?(interface|type|class|function) (\w+)/gm))
   const claims = names.map(([, kind, name]) => {
     const of = kind === 'function' ? 'typeof ' : ''
