@@ -76,7 +76,7 @@ export const guardRoutes: Route[] = [
       const guard = services.replica.guards.infoOf(await guardOf(request.key, call, services))
       if (handover?.outcome !== 'pending') return json(guard)
       const { name } = services.replica.guards.of(handover.bucket).guard?.seat ?? guard.home
-      const detail = `The home, ${quote(name)}, has not answered yet. The seat moves here when it hears of this. If it is gone for good, take the seat with force: "coppice guard take --force".`
+      const detail = `The home, ${quote(name)}, has not answered yet. The seat moves here when it hears of this. If it is gone for good, take the seat with force: "coppice guard take --force BUCKET".`
       return { ...json({ ...guard, ...pending(handover), detail }), status: 202 }
     },
   }),

@@ -39,7 +39,7 @@ export class Alarms {
       'home_lost',
       bucket,
       isLost &&
-        `The seat of ${quote(bucket)} belongs to an earlier run or another copy of this node: the bucket is strict, the device is another, or data was lost. If no such copy runs, and "coppice wait" says that this node has caught up, run "coppice guard take --force" here.`,
+        `The seat of ${quote(bucket)} belongs to an earlier run or another copy of this node: the bucket is strict, the device is another, or data was lost. If no such copy runs, and "coppice wait" says that this node has caught up, run "coppice guard take --force BUCKET" here.`,
     )
   }
 
@@ -49,7 +49,7 @@ export class Alarms {
     const { key, holder, frozen } = shares.named(nameOf(id))
     const harm = 'More may have been sold than there was. Count the stock'
     const cause = `Two copies of the holder ${quote(holder)} have used one share of ${quote(key)}.`
-    this.#set('share_frozen', id, frozen && `${cause} ${harm}, and run "coppice share revoke".`)
+    this.#set('share_frozen', id, frozen && `${cause} ${harm}, and run "coppice share revoke KEY HOLDER".`)
     if (!shares.isOverdrawn(nameOf(id))) return
     this.warnings.raise(
       'share_overdrawn',

@@ -116,7 +116,7 @@ export class Shares {
     const { amount, frozen } = this.of(key, holder)
     if (frozen || amount < wanted) {
       const detail = frozen
-        ? `Two copies of this node have used its share of ${quote(key)}, so it is frozen. Count the stock, and revoke the share with "coppice share revoke".`
+        ? `Two copies of this node have used its share of ${quote(key)}, so it is frozen. Count the stock, and revoke the share with "coppice share revoke KEY HOLDER".`
         : `This node's share of ${quote(key)} is ${amount}, which is less than ${wanted}.${op === 'take' ? ' Ask the home for more with "coppice share", or sell in a transaction.' : ''}`
       throw new Refusal('no_share', detail, { key, share: frozen ? 0 : Number(amount) })
     }

@@ -136,7 +136,7 @@ export function forked({ bucket, seat, rivals }: Guard): Refusal {
   const names = [seat, ...rivals].map(({ name }) => quote(name)).join(' and ')
   return new Refusal(
     'forked',
-    `The bucket ${quote(bucket)} has had two homes at once, ${names}, and takes no transactions. The writes of both stand, so its invariants may be broken. Check its data, then run "coppice guard take --force" on the node that is to be its home.`,
+    `The bucket ${quote(bucket)} has had two homes at once, ${names}, and takes no transactions. The writes of both stand, so its invariants may be broken. Check its data, then run "coppice guard take --force BUCKET" on the node that is to be its home.`,
     { bucket },
   )
 }
