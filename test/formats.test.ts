@@ -78,7 +78,7 @@ describe.each(variants(versions))('what format %s stored', (version) => {
     expect((await (await node.start()).http('GET', '/v1/kv')).text).toBe(entries.backup)
   })
 
-  // Format 1 has no indexes, scoped tokens or increments.
+  // Format 1 has no indexes, scoped tokens, increments or guards.
   if (version === 'v1') return
   long('keeps its index and its scoped token', async () => {
     const node = clusterForTest(FOR_EVER).create(['--api-token', 'full'])
@@ -89,6 +89,24 @@ describe.each(variants(versions))('what format %s stored', (version) => {
       node.http('POST', '/v1/query', { prefix, where: { '/f': '007' } }, { Authorization: `Bearer ${scoped}` })
     expect((await ask('shop/')).json).toMatchObject({ index: 'by-f', entries: [{ key: 'shop/map' }] })
     expect((await ask('other/')).status).toBe(403)
+  })
+
+  long('keeps its seat, its share, its verdict and its pending ask', async () => {
+    const cluster = clusterForTest([...FOR_EVER, '--device-mark', 'fixture'])
+    const [full, cloudlet] = [cluster.create(), cluster.create()]
+    for (const [name, node] of Object.entries({ full, cloudlet })) {
+      cpSync(join(FIXTURES, version, name), node.dir, { recursive: true })
+      forgetSeeds(node.dir)
+    }
+    const client = cluster.client([await full.start()], { timeout: '60s' })
+    expect((await client.verdict('stock', 'granted'))?.outcome).toBe('committed')
+    expect((await client.verdict('stock', 'waiting'))?.outcome).toBe('pending')
+    expect(await client.shares('stock/')).toMatchObject([{ key: 'stock/tea', amount: 2, own: true }])
+    await client.take('stock/tea', 2)
+
+    await cloudlet.start('--peer', (await full.status()).addresses[0]!)
+    expect((await client.verdict('stock', 'waiting', { wait: true }))?.outcome).toBe('committed')
+    expect(await full.get('stock/tea')).toBe(0)
   })
 
   long('restores from its backup and its increment', async () => {
