@@ -9,6 +9,7 @@ long('a short run of churn on real daemons finds no fault', async () => {
   const { faults, writes, reads, injected } = await churn.run()
   expect(faults).toEqual([])
   expect(Math.min(writes, reads, Object.keys(injected).filter((name) => name !== 'rest').length)).toBeGreaterThan(0)
+  expect(injected.killHome).toBeGreaterThan(0)
 })
 
 const write = (client: number, bucket: string): Event => ({

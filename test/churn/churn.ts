@@ -3,11 +3,15 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { CoppiceError, connect, type Op } from '#daemon/client/index'
 import { Cluster, type Node, until } from '../cluster/harness.ts'
 import { Dice } from '../sim/random.ts'
+import { Guarded } from './guarded.ts'
 import { countKey, type Event, findFaults, itemKey, WINDOW } from './history.ts'
+import { GUARDED, SALES } from './ledger.ts'
 import { API_PORT, type Namespaces, PEER_PORT } from './namespaces.ts'
 
 const BUCKETS = ['a', 'b', 'c']
-const SCOPES = [undefined, undefined, ['a'], undefined, ['a'], ['a', 'b'], undefined, ['a', 'b'], undefined, ['c']]
+const TILL = ['a', GUARDED, SALES]
+const SHOP = [...TILL, 'b']
+const SCOPES = [undefined, undefined, TILL, undefined, ['a'], SHOP, undefined, SHOP, undefined, ['c']]
 /** Few requests go to a node that is down or frozen, or the clients would do little but wait. */
 const BLIND_SHARE = 0.05
 /** One page is one causal cut, and this one holds all that a hundred clients keep. */
@@ -34,18 +38,35 @@ export class Churn {
   readonly #addresses = new Map<Node, string>()
   readonly #pending: Promise<unknown>[] = []
   readonly #dice: Dice
+  readonly #guarded: Guarded
   #invite = ''
   #stopped = false
 
   constructor(readonly options: ChurnOptions) {
     this.#dice = new Dice(options.seed)
+    this.#guarded = new Guarded(
+      {
+        holders: () => this.#holdersOf(GUARDED),
+        pick: (dice) => this.#pick(GUARDED, dice),
+        isFree: (node) => this.#free.includes(node),
+        client: (node, session) => this.#client(node, session),
+        fail: (fault) => this.#faults.push(fault),
+      },
+      options.seed,
+    )
   }
 
-  async run() {
+  run() {
+    return this.#run().finally(() => this.#guarded.close())
+  }
+
+  async #run() {
     const { nodes, seconds, seed, namespaces } = this.options
     await this.#join()
+    await this.#guarded.open(this.cluster.nodes[0]!)
     for (let count = 1; count < Math.ceil(nodes * 0.7); count += 2) await Promise.all([this.#join(), this.#join()])
     const clients = Array.from({ length: nodes }, (_, client) => this.#roam(client))
+    await this.#guarded.start().catch((error) => this.#faults.push(String(error)))
     for (
       const end = performance.now() + seconds * 1000;
       performance.now() < end;
@@ -57,8 +78,10 @@ export class Churn {
     namespaces?.heal()
     this.#stopped = true
     const healedAt = performance.now()
-    await Promise.all(clients)
+    await Promise.all([...clients, this.#guarded.stop()])
     await this.#checkEnd().catch((error) => this.#faults.push(String(error)))
+    const convergedMs = Math.round(performance.now() - healedAt)
+    await this.#guarded.checkEnd().catch((error) => this.#faults.push(String(error)))
 
     const count = (kind: string) => this.#history.filter((event) => event.kind === kind).length
     return {
@@ -69,8 +92,9 @@ export class Churn {
       reads: count('read'),
       refused: this.#refused,
       injected: this.#injected,
-      convergedMs: Math.round(performance.now() - healedAt),
-      faults: [...this.#faults, ...findFaults(this.#history)],
+      guarded: { ...this.#guarded.counts, ...this.#guarded.unsettled },
+      convergedMs,
+      faults: [...new Set(this.#faults), ...findFaults(this.#history)],
     }
   }
 
@@ -80,6 +104,16 @@ export class Churn {
 
   #scopeOf(node: Node): string[] | undefined {
     return SCOPES[this.cluster.nodes.indexOf(node) % SCOPES.length]
+  }
+
+  #holdersOf(bucket: string): Node[] {
+    return this.cluster.nodes.filter((each) => each.api && (this.#scopeOf(each)?.includes(bucket) ?? true))
+  }
+
+  #pick(bucket: string, dice: Dice): Node {
+    const holders = this.#holdersOf(bucket)
+    const free = holders.filter((each) => !this.#held.has(each))
+    return dice.pick(free.length === 0 || dice.chance(BLIND_SHARE) ? holders : free)
   }
 
   #client(node: Node, session?: string) {
@@ -140,18 +174,20 @@ export class Churn {
     const dice = this.#dice
     const node = dice.pick(this.#free)
     const pauseMs = dice.between(200, Math.min(12_000, this.options.seconds * 200))
-    const restart = (signal: NodeJS.Signals) => () =>
-      this.#hold(node, () =>
-        node
+    const restart = (victim: Node, signal: NodeJS.Signals) => () =>
+      this.#hold(victim, () =>
+        victim
           .stop(signal)
           .then(() => sleep(pauseMs))
-          .then(() => this.#start(node)),
+          .then(() => this.#start(victim)),
       )
     const faults: Record<string, () => unknown> = {}
     if (this.cluster.nodes.length < nodes) faults.join = () => this.#join()
     if (this.#free.length > nodes / 2) {
-      faults.kill = restart('SIGKILL')
-      faults.stop = restart('SIGTERM')
+      faults.kill = restart(node, 'SIGKILL')
+      faults.stop = restart(node, 'SIGTERM')
+      const { home } = this.#guarded
+      if (home && this.#free.includes(home)) faults.killHome = restart(home, 'SIGKILL')
       faults.freeze = () =>
         this.#hold(node, async () => {
           node.signal('SIGSTOP')
@@ -169,9 +205,11 @@ export class Churn {
       faults.blackHole = () => all.map((index) => namespaces.lose(index, index === one ? all : [one]))
       faults.heal = () => namespaces.heal()
     }
-    const [name, fault] = dice.pick([...Object.entries(faults), ['rest', () => {}] as const])
+    faults.rest = () => {}
+    // Even the shortest run kills the home.
+    const name = faults.killHome && !this.#injected.killHome ? 'killHome' : dice.pick(Object.keys(faults))
     this.#injected[name] = (this.#injected[name] ?? 0) + 1
-    await fault()
+    await faults[name]!()
   }
 
   /** Every request goes to another node. A write is repeated until it is acknowledged. */
@@ -180,9 +218,7 @@ export class Churn {
     const counts = new Map<string, number>()
     let session: string | undefined
     const call = async (bucket: string, work: (library: ReturnType<typeof connect>, node: Node) => Promise<void>) => {
-      const holders = this.cluster.nodes.filter((each) => each.api && (this.#scopeOf(each)?.includes(bucket) ?? true))
-      const free = holders.filter((each) => !this.#held.has(each))
-      const node = dice.pick(free.length === 0 || dice.chance(BLIND_SHARE) ? holders : free)
+      const node = this.#pick(bucket, dice)
       const library = this.#client(node, session)
       try {
         await work(library, node)

@@ -5,7 +5,9 @@ import { Churn } from './churn.ts'
 import { Namespaces } from './namespaces.ts'
 
 const program = new Command('npm run churn --')
-  .description('Drives real daemons through joins, kills, freezes and restarts, and checks what roaming clients saw.')
+  .description(
+    'Drives real daemons through joins, kills, freezes and restarts, and checks what roaming clients, transactions and tills saw.',
+  )
   .option('--nodes <count>', 'how many daemons', wholeNumber(4, 100), 20)
   .option('--seconds <count>', 'how long the faults go on', wholeNumber(5, 86_400), 180)
   .option('--seed <number>', 'fixes the choice of faults (default: a new one)', wholeNumber(0, 2 ** 24))
