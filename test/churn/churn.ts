@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { CoppiceError, connect, type Op } from '#daemon/client/index'
 import { Cluster, type Node, until } from '../cluster/harness.ts'
 import { Dice } from '../sim/random.ts'
-import { Guarded } from './guarded.ts'
+import { ALARM, Guarded } from './guarded.ts'
 import { countKey, type Event, findFaults, itemKey, WINDOW } from './history.ts'
 import { GUARDED, SALES } from './ledger.ts'
 import { API_PORT, type Namespaces, PEER_PORT } from './namespaces.ts'
@@ -153,7 +153,8 @@ export class Churn {
   /** Any error that a node logs is a fault, and so is any end but a clean exit or our own SIGKILL. */
   #supervise(node: Node): void {
     createInterface(node.process!.stderr!).on('line', (line) => {
-      if (/"level":"error"|broke the protocol/.test(line)) this.#faults.push(`${node.name} logged ${line}`)
+      if (/"level":"error"|broke the protocol/.test(line) || ALARM.test(line))
+        this.#faults.push(`${node.name} logged ${line}`)
       const address = /"addresses":\["([^"]+)"\].*"msg":"serving"/.exec(line)?.[1]
       if (address) this.#addresses.set(node, address)
     })

@@ -19,7 +19,7 @@ import {
 
 const OUTAGES = ['unreachable', 'session_behind', 'draining']
 /** No fault of the churn loses data or changes a node's device, so no seat or share ever needs force. */
-const ALARMS = ['home_lost', 'home_forked', 'share_frozen', 'stray_write']
+export const ALARM = /"code":"(home_lost|home_forked|share_frozen|stray_write)"/
 const TILLS = 3
 const LATE_TRIES = 100
 
@@ -291,9 +291,6 @@ export class Guarded {
     for (const id of this.#ledger.submissions.keys()) {
       const verdict = await client.verdict(GUARDED, id, { timeout: '30s' })
       if (verdict) verdicts.set(id, wordsOf(verdict))
-    }
-    for (const { code, detail } of (await client.status({ timeout: '30s' })).warnings) {
-      if (ALARMS.includes(code)) this.fleet.fail(`${node.name} warns of ${code}: ${detail}`)
     }
     return { node: node.name, shown: await this.#shownOn(client), verdicts }
   }
