@@ -4,6 +4,7 @@ import { parseAddress } from '#daemon/network/address'
 import { Libp2pNetwork } from '#daemon/network/libp2p-network'
 import { type Message, message } from '#overlay/messages'
 import { decode, encode, Nicknames } from '#overlay/shape'
+import { ownLoopbackHost } from '../cluster/harness.ts'
 import type { Dice } from '../sim/random.ts'
 
 const ANSWER_MS = 10_000
@@ -95,4 +96,14 @@ export class Relay {
       })
     }
   }
+}
+
+/** Each has a host of its own, so that nothing can be given the same port in the meantime. */
+export async function freeAddress(): Promise<string> {
+  const host = ownLoopbackHost()
+  const server = createServer()
+  await once(server.listen(0, host), 'listening')
+  const { port } = server.address() as AddressInfo
+  await once(server.close(), 'close')
+  return `${host}:${port}`
 }

@@ -4,8 +4,8 @@ import type { Node } from '../cluster/harness.ts'
 import type { Allowance } from './level.ts'
 
 const MIB = 2 ** 20
-/** A start that writes leaves an origin in the vectors, and a cell in each of the two counters that it adds to. */
-const BYTES_PER_START = 15 + 2 * 100
+/** A start that writes leaves an origin in the vectors, and a cell in each of the three counters that it adds to. */
+const BYTES_PER_START = 15 + 3 * 100
 
 export const ALLOWANCES = {
   memory: { noise: 8 * MIB, perStart: BYTES_PER_START },

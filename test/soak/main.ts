@@ -17,6 +17,7 @@ const flags = new Command('npm run soak --')
   .option('--retry-window <duration>', 'well above what a restart takes, and well below the run', duration, 30_000)
   .option('--seed <number>', 'fixes the dice, though not the timing', wholeNumber(0, 2 ** 24), 1)
   .option('--command <script>', 'soak another build, named by its dist/cli/main.js', (path) => resolve(path))
+  .option('--plain', 'leave out transactions and takes, for a build that has none')
   .parse()
   .opts()
 
@@ -26,6 +27,7 @@ const soak = new Soak({
   restarts,
   seed,
   command,
+  isPlain: flags.plain,
   greeted: flags.greeted / 100,
   retryWindowMs: flags.retryWindow,
 })
@@ -50,7 +52,7 @@ function printWork(): void {
     `${soak.restarts} restarts: ${counts.SIGTERM} by SIGTERM, ${counts.SIGKILL} by SIGKILL; they merged ${counts.diffs} diffs`,
   )
   console.log(
-    `${writes} writes, of which the slowest waited ${round(mix.longestWaitMs / 1000)} s; ${counts.watches} watches`,
+    `${writes} writes, of which the slowest waited ${round(mix.longestWaitMs / 1000)} s; ${mix.trades} transactions with a take each; ${counts.watches} watches`,
   )
   if (!steady.isRunning) return
   const [node, driver] = [steady.process!.pid!, process.pid].map((pid) => round(processorMs(pid) / 1000))

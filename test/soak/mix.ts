@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Client, connect } from '#daemon/client/client'
+import type { TakeOp, TransactionOp, TransactionRequest } from '#daemon/client/transaction-types'
 import type { Entry, Op } from '#daemon/client/types'
 import { type Node, until } from '../cluster/harness.ts'
 import { Dice } from '../sim/random.ts'
@@ -13,6 +14,7 @@ const DOCUMENT_CHARACTERS = 20
 /** A node that takes no write for this long is stuck. */
 const PATIENCE_MS = 60_000
 const RETRY_MS = 50
+const MAX_EXPIRIES = 10
 
 /** One op of each type. Keys under `own` have one writer, and the others are shared by all in the bucket. */
 function someOps(dice: Dice, model: Model, bucket: string, writer: string): Op[] {
@@ -47,10 +49,17 @@ function someOps(dice: Dice, model: Model, bucket: string, writer: string): Op[]
   return choices.filter(() => dice.chance(0.5)).map((ops) => dice.pick(ops))
 }
 
+function outage(error: any): false {
+  if (error.code === 'unreachable' || error.code === 'draining') return false
+  throw error
+}
+
 /** Steady writes of every type to a bounded set of keys, and watches of them, while nodes come and go. */
 export class Mix {
   /** For each node, how many writes it has acknowledged. */
   readonly acknowledged = new Map<Node, number>()
+  /** How many transactions have committed, each followed by a take. */
+  trades = 0
   /** The longest that a write has waited for its answer. */
   longestWaitMs = 0
   readonly #model = new Model()
@@ -78,6 +87,11 @@ export class Mix {
   /** Starts a writer on `node`. It sends some increments to `twin` as well, as a client that fails over does. */
   write(node: Node, bucket: string, twin: Node): void {
     this.#writers.push(this.#guard(`A write to ${node.name}`, this.#keepWriting(node, bucket, twin)))
+  }
+
+  /** Starts a till on `node`, which restocks in a guarded bucket, gets a share, and sells it. */
+  trade(node: Node, bucket: string): void {
+    this.#writers.push(this.#guard(`A trade on ${node.name}`, this.#keepTrading(node, bucket)))
   }
 
   /** Writes one register beside the steady writes. */
@@ -163,24 +177,60 @@ export class Mix {
     }
   }
 
-  /** A writer stays with its node: a retry elsewhere could be concurrent with its own later writes. */
-  async #insist(node: Node, ops: Op[], idempotencyKey: string): Promise<void> {
-    const startedAt = performance.now()
-    while (!(await this.#attempt(node, ops, idempotencyKey))) {
-      if (performance.now() - startedAt > PATIENCE_MS) throw new Error(`no answer for ${PATIENCE_MS / 1000} s`)
-      await sleep(RETRY_MS)
+  async #keepTrading(node: Node, bucket: string): Promise<void> {
+    const knowsGuard = () => this.#client(node).guardOf(bucket).catch(outage)
+    await this.#persist(async () => (await knowsGuard()) ?? false)
+    const [stock, key] = [`${bucket}/stock`, `${bucket}/round/${node.name}`]
+    for (let round = 1; this.#isWriting; round++, await sleep(this.pauseMs)) {
+      const ops: Op[] = [
+        { op: 'put', key, value: round },
+        { op: 'incr', key: stock, by: 2 },
+      ]
+      for (const op of [...ops, { op: 'incr', key: stock, by: -1 } as const]) this.#model.apply(op)
+      await this.#commitOnce(node, {
+        if: [round === 1 ? { key, absent: true } : { key, equals: round - 1 }],
+        ops: [...ops, { op: 'share', key: stock, amount: 1 }] as TransactionOp[],
+      })
+      await this.#insist(node, [{ op: 'take', key: stock, amount: 1 }], randomUUID())
+      this.trades++
     }
-    this.longestWaitMs = Math.max(this.longestWaitMs, performance.now() - startedAt)
   }
 
-  async #attempt(node: Node, ops: Op[], idempotencyKey: string): Promise<boolean> {
-    try {
-      await this.#client(node).batch(ops, { idempotencyKey })
-      return true
-    } catch (error: any) {
-      if (error.code === 'unreachable' || error.code === 'draining') return false
-      throw error
+  /** A node can be away for longer than verdicts are kept. The request's condition must then stop a second run. */
+  async #commitOnce(node: Node, request: TransactionRequest): Promise<void> {
+    let sent = 0
+    for (let expiries = 0; expiries < MAX_EXPIRIES; expiries++) {
+      const id = randomUUID()
+      const { outcome, reason, detail } = await this.#persist(async () => {
+        sent++
+        const verdict = await this.#client(node).submit({ id, ...request })
+        return verdict.outcome !== 'pending' && verdict
+      })
+      if (outcome === 'committed' || (reason === 'condition' && sent > 1)) return
+      if (outcome === 'aborted') throw new Error(detail)
     }
+    throw new Error(`it expired ${MAX_EXPIRIES} times in a row`)
+  }
+
+  /** A writer stays with its node: a retry elsewhere could be concurrent with its own later writes. */
+  async #insist(node: Node, ops: Array<Op | TakeOp>, idempotencyKey: string): Promise<void> {
+    await this.#persist(() => this.#attempt(node, ops, idempotencyKey))
+  }
+
+  async #persist<T>(attempt: () => Promise<T | false>): Promise<T> {
+    for (const startedAt = performance.now(); ; await sleep(RETRY_MS)) {
+      const result = await attempt().catch(outage)
+      const waitedMs = performance.now() - startedAt
+      this.longestWaitMs = Math.max(this.longestWaitMs, waitedMs)
+      if (result) return result
+      if (waitedMs > PATIENCE_MS) throw new Error(`no answer for ${PATIENCE_MS / 1000} s`)
+    }
+  }
+
+  #attempt(node: Node, ops: Array<Op | TakeOp>, idempotencyKey: string): Promise<boolean> {
+    return this.#client(node)
+      .batch(ops, { idempotencyKey })
+      .then(() => true, outage)
   }
 
   #client(node: Node): Client {

@@ -15,6 +15,7 @@ test('a tiny soak does every kind of work, and loses nothing', async () => {
   expect(soak.reconnects).toBeGreaterThanOrEqual(100)
   expect(soak.counts).toMatchObject({ SIGTERM: 1, SIGKILL: 1 })
   for (const kind of ['greeted', 'bare', 'cut', 'watches'] as const) expect(soak.counts[kind], kind).toBeGreaterThan(0)
+  expect(soak.mix.trades).toBeGreaterThan(0)
   expect(soak.samples.size).toBe(5)
   for (const [{ name }, samples] of soak.samples) expect(samples.at(-1)?.value, name).toBeGreaterThan(0)
 })

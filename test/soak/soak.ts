@@ -1,11 +1,9 @@
-import { once } from 'node:events'
-import { type AddressInfo, createServer } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { connect } from '#daemon/client/client'
 import { parseInvite } from '#daemon/network/invite'
 import { Cluster, type Node, ownLoopbackHost, until } from '../cluster/harness.ts'
 import { Dice } from '../sim/random.ts'
-import { Greeter, knock, Relay } from './connections.ts'
+import { freeAddress, Greeter, knock, Relay } from './connections.ts'
 import { type Gauge, gaugesOf } from './gauges.ts'
 import type { Sample } from './level.ts'
 import { Mix } from './mix.ts'
@@ -19,9 +17,13 @@ export interface Plan {
   readonly seed: number
   /** The script of another build's `coppice` command. */
   readonly command?: string | undefined
+  /** Without transactions, which an earlier build lacks. */
+  readonly isPlain?: boolean | undefined
 }
 
 const RETENTIONS = ['--log-retention', '6s', '--tombstone-retention', '6s']
+const GUARDED = 'guarded'
+const VERDICTS = ['--verdict-retention', '6s']
 /** Longer than the retentions, so that the node comes back to a diff. */
 const ABSENCE_MS = 10_000
 const RESTARTS_PER = { cut: 3, absence: 49 }
@@ -50,7 +52,12 @@ export class Soak {
   #isOver = false
 
   constructor(private readonly plan: Plan) {
-    this.cluster = new Cluster([...RETENTIONS, '--retry-window', `${plan.retryWindowMs}ms`])
+    this.cluster = new Cluster([
+      ...RETENTIONS,
+      ...(plan.isPlain ? [] : VERDICTS),
+      '--retry-window',
+      `${plan.retryWindowMs}ms`,
+    ])
     this.steady = this.cluster.create()
     this.#restless = [this.cluster.create(), this.cluster.create()]
     for (const node of this.cluster.nodes) node.command = plan.command ?? node.command
@@ -71,9 +78,12 @@ export class Soak {
     const { steady, mix, cluster } = this
     const host = ownLoopbackHost()
     const invite = await (await this.#firstStart(steady, host)).invite()
+    // While it is alone, since a guard is refused until all nodes have told their versions.
+    if (!this.plan.isPlain) await cluster.client([steady]).guard(GUARDED)
     await Promise.all(this.#restless.map((node) => this.#firstStart(node, host, '--join', invite)))
     await Promise.all([mix.watch(steady, ''), mix.watch(this.#restless[0], '')])
     for (const [index, node] of cluster.nodes.entries()) mix.write(node, 'soak', cluster.nodes[(index + 1) % 3]!)
+    if (!this.plan.isPlain) for (const node of cluster.nodes) mix.trade(node, GUARDED)
 
     const gauges = gaugesOf(steady, cluster.nodes)
     const work = Promise.all([
@@ -228,14 +238,4 @@ export class Soak {
 function exitOf({ name, process, output }: Node): Error {
   const log = output.trimEnd().split('\n').slice(-8).join('\n')
   return new Error(`${name} exited by itself, with ${process!.signalCode ?? process!.exitCode}. Its log ends:\n${log}`)
-}
-
-/** Each has a host of its own, so that nothing can be given the same port in the meantime. */
-async function freeAddress(): Promise<string> {
-  const host = ownLoopbackHost()
-  const server = createServer()
-  await once(server.listen(0, host), 'listening')
-  const { port } = server.address() as AddressInfo
-  await once(server.close(), 'close')
-  return `${host}:${port}`
 }
