@@ -1,4 +1,5 @@
 /** What applications do with guarded buckets: transfers, bookings, a rota, and stock. */
+import type { KeyEntry } from '#crdt/read'
 import { bucketOf } from '#crdt/scope'
 import { Json } from '#crdt/value'
 import type { Condition } from '#daemon/replica/reading/conditions'
@@ -50,7 +51,7 @@ export class Teller {
   #transfer(): void {
     const isGuarded = (key: string) => key[0] === 'g' || this.node.replica.guards.overview.of(bucketOf(key)).guard
     const [from, to] = this.dice.shuffled(ACCOUNTS.filter(isGuarded)) as [string, string]
-    const [has, gets] = [from, to].map((key) => Number(this.#get(key) ?? 10)) as [number, number]
+    const [has, gets] = [from, to].map((key) => Number.parseInt(this.#get(key) ?? '10', 10)) as [number, number]
     const amount = Math.min(has, 1 + this.dice.below(4))
     this.ops.push({ op: 'put', key: from, value: `${has - amount}` }, { op: 'put', key: to, value: `${gets + amount}` })
   }
@@ -83,18 +84,17 @@ export class Teller {
 
   #get(key: string): string | undefined {
     const entry = this.#source(key).read((reader) => reader.get(key))
-    const saw = entry && String(entry.value)
+    const saw = entry && shown(entry)
     this.reads.push({ key, saw })
     if (!entry) this.conditions.push({ key, absent: true })
-    else if (typeof entry.value === 'string' && this.dice.chance(0.3))
-      this.conditions.push({ key, equals: entry.value })
+    else if (entry.value === saw && this.dice.chance(0.3)) this.conditions.push({ key, equals: entry.value })
     else this.conditions.push({ key, version: versionOf([entry]) })
     return saw
   }
 
   #list(prefix: string): string[] {
     const { entries } = this.#source(prefix).read((reader) => reader.list(prefix, undefined, 100))
-    this.reads.push({ prefix, saw: entries.map(({ key, value }) => `${key}=${value}`).join() })
+    this.reads.push({ prefix, saw: entries.map((entry) => `${entry.key}=${shown(entry)}`).join() })
     this.conditions.push({ prefix, version: versionOf(entries) })
     return entries.map(({ key }) => key)
   }
@@ -103,4 +103,9 @@ export class Teller {
     const holders = this.others.filter((other) => other.holds(bucketOf(key)))
     return (this.dice.chance(0.8) ? this.node : this.dice.pick(holders)).replica
   }
+}
+
+/** A node that has seen a fork shows conflicts, and a home on one side of it does not. */
+function shown({ value, conflicts }: KeyEntry): string {
+  return `${value}${conflicts.length > 0 ? ' in conflict' : ''}`
 }

@@ -4,7 +4,7 @@ import { type CellId, FIELD, fieldPrefix, isReceipt, keyOf, kindOf, nameOf } fro
 import { quote } from '#crdt/errors'
 import type { Edit, Operation } from '#crdt/operation'
 import { bucketOf } from '#crdt/scope'
-import { bucketReserving, reservedKey, seatId } from '../formats/seat.ts'
+import { reservedKey, seatId } from '../formats/seat.ts'
 import type { Warnings } from '../ports/warnings.ts'
 import { type Guard, isActive } from '../state/seats.ts'
 import { isHome, nodeIdOf } from './holder.ts'
@@ -79,7 +79,7 @@ export class Alarms {
   #isOrderly(edit: Edit, bucket: string): boolean {
     if (edit.kind === 'clear') return false
     if (edit.id === seatId(bucket)) return this.setting.store.seats.seatIn(edit.payload) !== undefined
-    return edit.payload !== null && edit.id.startsWith(fieldPrefix(reservedKey(bucket, 'used')))
+    return edit.payload instanceof Uint8Array && edit.id.startsWith(fieldPrefix(reservedKey(bucket, 'used')))
   }
 
   #set(code: Code, subject: string, detail: string | false): void {
@@ -97,6 +97,8 @@ function isHarmless(edit: Edit, key: string): boolean {
   if (edit.kind === 'clear') return false
   const kind = kindOf(edit.id)
   return (
-    isReceipt(edit.id) || (kind === FIELD.mapField && !!bucketReserving(key)) || (kind === FIELD.tally && !edit.payload)
+    isReceipt(edit.id) ||
+    (kind === FIELD.mapField && key === reservedKey(bucketOf(key), 'asks')) ||
+    (kind === FIELD.tally && !edit.payload)
   )
 }
