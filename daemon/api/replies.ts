@@ -130,6 +130,23 @@ export const Verdict = z.object({
   detail: z.optional(z.string()),
 })
 
+export const Verdicts = z.object({
+  verdicts: noted(
+    z.array(
+      z.union([
+        z.object({
+          ...ofVerdicts,
+          reason: z.optional(z.string()),
+          at: z.optional(z.string()),
+          detail: z.optional(z.string()),
+        }),
+        z.object({ id: z.string(), code: ErrorCode, detail: z.string() }),
+      ]),
+    ),
+    'In the order of the transactions. One that was refused has a code in place of an outcome.',
+  ),
+})
+
 export const Attached = z.object({ waitedMs: z.int() })
 export const Snapshot = z.object({ snapshot: z.string(), expiresAt: z.iso.datetime() })
 export const Closed = z.object({ closed: noted(z.boolean(), 'False if it was not open.') })

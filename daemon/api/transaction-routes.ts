@@ -3,15 +3,19 @@ import * as z from 'zod/mini'
 import { quote, Refusal } from '#crdt/errors'
 import { checkKey } from '#crdt/key'
 import { bucketOf } from '#crdt/scope'
+import { Vector } from '#crdt/vector'
 import { checkId, MAX_TRANSACTION, type Standing, type Step, subjectOf, type Transaction } from '../replica/face.ts'
 import { brokeOff } from './connection.ts'
 import { conditions, toCondition } from './filters.ts'
-import { type Reply, type Route, route } from './route.ts'
+import { type Exchange, json, type Reply, type Route, route } from './route.ts'
 import { flag, toWrite, txOpSchema } from './schemas.ts'
 import type { Services } from './services.ts'
 import { SessionCall, sessionQuery, writeQuery } from './session-call.ts'
-import { verdictReply } from './verdicts.ts'
+import type { Rights } from './tokens.ts'
+import { describeVerdict, verdictReply } from './verdicts.ts'
 import { refusePreconditions } from './versions.ts'
+
+const MAX_TOGETHER = 256
 
 /** Strict, since a transaction whose conditions were overlooked would commit. */
 const body = z.strictObject({
@@ -35,23 +39,47 @@ export const transactionRoutes: Route[] = [
     query: z.object(writeQuery),
     body: z.compile(body),
     async handle(request, services) {
-      const { replica } = services
-      const { rights, incoming, query } = request
+      const { incoming, query } = request
       const { id = String(incoming.headers['idempotency-key'] ?? randomUUID()) } = request.body
-      const asked = toTransaction(request.body)
-      const written = asked.ops.map(({ key }) => key)
-      const keys = [...written, ...asked.if.map(subjectOf)]
-      refusePreconditions(incoming)
       const call = new SessionCall(request, services)
-      if (written.length > 0) rights?.check('write', written)
-      if (asked.ops.some(({ op }) => op === 'share.revoke')) rights?.refuse('To revoke a share')
-      await call.attach(keys)
-      if (replica.self.sendOnly) replica.checkReceived(keys.map(bucketOf))
-      if (incoming.socket.destroyed) throw brokeOff()
-      const taken = await replica.transactions.submit(id, asked)
+      const asked = toTransaction(request.body, request.rights)
+      await attach([asked], request, call, services)
+      const taken = await services.replica.transactions.submit(id, asked)
       return query.copies
         ? withCopies(taken, asked, query.copies, call, services)
         : verdictReply(await settle(taken, call, services), asked)
+    },
+  }),
+  route({
+    id: 'submitTransactions',
+    method: 'POST',
+    path: '/v1/txs',
+    summary: 'Submit several transactions in one request. Each is decided, or refused, by itself',
+    headers: ['Coppice-Session'],
+    reply: 'Verdicts',
+    refusals: ['not_held'],
+    query: z.object(sessionQuery),
+    body: z.compile(z.strictObject({ transactions: z.array(body).check(z.maxLength(MAX_TOGETHER)) })),
+    async handle(request, services) {
+      const { transactions } = services.replica
+      const call = new SessionCall(request, services)
+      const all = request.body.transactions.map((each) => toTransaction(each, request.rights))
+      await attach(all, request, call, services)
+      const seen = new Vector()
+      const answer = async (asked: Transaction, index: number): Promise<object> => {
+        const id = request.body.transactions[index]?.id ?? randomUUID()
+        try {
+          const standing = await awaitVerdict(await transactions.submit(id, asked), call, services)
+          seen.add(standing.dot)
+          return describeVerdict(standing, asked)
+        } catch (error) {
+          if (!(error instanceof Refusal)) throw error
+          return { id, code: error.code, detail: error.message }
+        }
+      }
+      const verdicts = await Promise.all(all.map(answer))
+      await call.see(...seen.dots())
+      return json({ verdicts })
     },
   }),
   route({
@@ -82,13 +110,29 @@ export const transactionRoutes: Route[] = [
   }),
 ]
 
-/** Waits for the verdict for as long as the request may, and adds what it finds to the session. */
-export async function settle(taken: Standing, call: SessionCall, { replica }: Services): Promise<Standing> {
-  let standing = taken
-  if (taken.outcome === 'pending') {
-    const { timeoutMs, signal } = call.patience
-    standing = await replica.transactions.settled(taken, timeoutMs, signal)
-  }
+async function attach(
+  all: readonly Transaction[],
+  { incoming }: Exchange,
+  call: SessionCall,
+  { replica }: Services,
+): Promise<void> {
+  refusePreconditions(incoming)
+  const keys = all.flatMap((asked) => [...asked.ops.map(({ key }) => key), ...asked.if.map(subjectOf)])
+  await call.attach(keys)
+  if (replica.self.sendOnly) replica.checkReceived(keys.map(bucketOf))
+  if (incoming.socket.destroyed) throw brokeOff()
+}
+
+/** For as long as the request may wait. */
+function awaitVerdict(taken: Standing, call: SessionCall, { replica }: Services): Standing | Promise<Standing> {
+  if (taken.outcome !== 'pending') return taken
+  const { timeoutMs, signal } = call.patience
+  return replica.transactions.settled(taken, timeoutMs, signal)
+}
+
+/** Waits for the verdict, and adds what it finds to the session. */
+export async function settle(taken: Standing, call: SessionCall, services: Services): Promise<Standing> {
+  const standing = await awaitVerdict(taken, call, services)
   await call.see(standing.dot)
   return standing
 }
@@ -115,7 +159,10 @@ async function withCopies(
 }
 
 /** The `ifVersion` of an op is one more condition. */
-function toTransaction({ if: given = [], ops = [], after = [] }: z.infer<typeof body>): Transaction {
+function toTransaction(
+  { if: given = [], ops = [], after = [] }: z.infer<typeof body>,
+  rights: Rights | undefined,
+): Transaction {
   const tested = given.map(toCondition)
   const steps = ops.map((op): Step => {
     if (op.op === 'share' || op.op === 'share.revoke') {
@@ -128,5 +175,11 @@ function toTransaction({ if: given = [], ops = [], after = [] }: z.infer<typeof 
     return toWrite(op) as Step
   })
   after.forEach(checkId)
+  if (steps.length > 0)
+    rights?.check(
+      'write',
+      steps.map(({ key }) => key),
+    )
+  if (steps.some(({ op }) => op === 'share.revoke')) rights?.refuse('To revoke a share')
   return { if: tested, ops: steps, after }
 }

@@ -7,6 +7,7 @@ import { absent } from './failures.ts'
 import { checkVersion } from './options.ts'
 import { Reader } from './reader.ts'
 import { type Snapshot, withSnapshot } from './snapshot.ts'
+import { Submitter } from './submitter.ts'
 import { type Transaction, transact } from './transaction.ts'
 import type {
   Guard,
@@ -47,7 +48,7 @@ import type {
 } from './types.ts'
 import { encodeText, nodeUrl } from './url.ts'
 import { isPlain, opJson } from './values.ts'
-import { findVerdict, guardCall, submit } from './verdicts.ts'
+import { findVerdict, guardCall } from './verdicts.ts'
 import { watch } from './watch.ts'
 
 const INDEXES = { path: '/v1/indexes', local: true, novelty: { name: 'indexes' } } as const
@@ -65,6 +66,7 @@ export function connect(options: ConnectOptions): Client {
 /** One session with a cluster. It never goes back in time, whichever node serves it. */
 export class Client extends Reader {
   readonly #caller: Caller
+  readonly #submitter: Submitter
   /** Calls without options of their own share requests. */
   readonly #writes = new Combiner<string, WriteResult>(async (calls, isMixed) => {
     const result = await this.#write(calls.join(), { isMixed })
@@ -75,6 +77,7 @@ export class Client extends Reader {
   constructor(caller: Caller) {
     super(caller)
     this.#caller = caller
+    this.#submitter = new Submitter(caller)
   }
 
   /** The token with which another client, or a plain HTTP request, can go on from here. */
@@ -212,12 +215,12 @@ export class Client extends Reader {
    * that must do nothing else that lasts. It fails with `aborted`, or with `pending` if the home is out of reach.
    */
   transact<T>(work: (transaction: Transaction) => T | Promise<T>, options: TransactOptions = {}): Promise<T> {
-    return transact(this.#caller, this, work, options)
+    return transact(this.#submitter, this, work, options)
   }
 
   /** Resolves to the verdict, whatever it is, or at the timeout to `pending`. */
   submit(request: TransactionRequest, options: SubmitOptions = {}): Promise<Verdict> {
-    return submit(this.#caller, request, options)
+    return this.#submitter.submit(request, options)
   }
 
   /** Resolves to `undefined` for an id that the node does not know. */

@@ -35,6 +35,10 @@ export class Reader {
   readonly #pin: Pin | undefined
   /** Calls without options of their own share requests. */
   readonly #reads = new Combiner<string, Entry | undefined>((keys, isMixed) => this.#read(keys, { isMixed }))
+  readonly #versionedReads = new Combiner<readonly string[], Array<Entry | undefined>>(async (lists, isMixed) => {
+    const entries = await this.#read(lists.flat(), { isMixed, versions: true })
+    return lists.map((keys) => entries.splice(0, keys.length))
+  })
 
   /** @internal */
   constructor(caller: Caller, pin?: Pin) {
@@ -57,6 +61,9 @@ export class Reader {
   read(keys: readonly string[], options?: ReadOptions): Promise<Array<Entry | undefined>>
   read<T>(keys: readonly string[], options?: ReadOptions): Promise<Array<Entry<T> | undefined>>
   read(keys: readonly string[], options: ReadOptions = {}): Promise<Array<Entry | undefined>> {
+    const { versions, ...rest } = options
+    // As every transaction's are.
+    if (versions && isPlain(rest) && keys.length > 0) return this.#versionedReads.add(keys, 64 * keys.length, keys)
     return this.#read(keys, options)
   }
 

@@ -1,14 +1,14 @@
 import { quote } from '#crdt/errors'
 import { compareText } from '#crdt/key'
-import type { Caller } from './caller.ts'
 import { CoppiceError } from './errors.ts'
 import { withOps } from './overlay.ts'
 import type { Reader } from './reader.ts'
 import { sleep } from './sleep.ts'
+import type { Submitter } from './submitter.ts'
 import type { TransactionOp, TransactOptions, Verdict } from './transaction-types.ts'
 import type { CallOptions, Condition, Entry, JsonValue, PlainObject, Value } from './types.ts'
 import { opJson, parseReply, toEntry } from './values.ts'
-import { committed, submit } from './verdicts.ts'
+import { committed } from './verdicts.ts'
 
 const ATTEMPTS = 100
 const PAUSE_MS = { first: 2, most: 500 }
@@ -139,7 +139,7 @@ class Run {
 
 /** @internal */
 export async function transact<T>(
-  caller: Caller,
+  submitter: Submitter,
   reader: Reader,
   work: (transaction: Transaction) => T | Promise<T>,
   { attempts = ATTEMPTS, after, copies, ...options }: TransactOptions,
@@ -155,7 +155,7 @@ export async function transact<T>(
       if (isLast || !(await haveChanged(reader, reads, options))) throw ran.reason
     } else {
       if (reads.length + required.length + ops.length === 0) return ran.value
-      const verdict = await submit(caller, { if: [...reads, ...required], ops, after }, { copies, ...options })
+      const verdict = await submitter.submit({ if: [...reads, ...required], ops, after }, { copies, ...options })
       if (isLast || !isStale(verdict, reads.length)) {
         committed(verdict)
         return ran.value

@@ -1,32 +1,12 @@
 /** The calls about transactions and guards, as the API takes them. */
 
-import { platform } from '#platform'
 import type { Call, Caller } from './caller.ts'
 import { CoppiceError } from './errors.ts'
 import { absent } from './failures.ts'
-import type { SubmitOptions, TransactionRequest, Verdict, VerdictOptions } from './transaction-types.ts'
+import type { Verdict, VerdictOptions } from './transaction-types.ts'
 import { encodeText } from './url.ts'
-import { opJson, requestJson } from './values.ts'
 
-const NOVELTY = { name: 'transactions' }
-
-export async function submit(
-  caller: Caller,
-  { id = platform.randomId(), ops = [], ...rest }: TransactionRequest,
-  { copies, ...options }: SubmitOptions,
-): Promise<Verdict> {
-  const body = `${requestJson({ id, ...rest }).slice(0, -1)},"ops":[${ops.map(opJson).join()}]}`
-  // Another node would get the share, or give back its own.
-  const node = ops.some(({ op }) => op === 'share' || op === 'share.return') ? caller.current : undefined
-  const call = { method: 'POST', path: '/v1/tx', query: { copies }, body, isWrite: true, novelty: NOVELTY } as const
-  try {
-    return await caller.json<Verdict>({ ...call, ...(node && { node }), ...options })
-  } catch (error) {
-    if (error instanceof CoppiceError && error.mayHaveApplied)
-      Object.assign(error, { problem: { id, ...error.problem } })
-    return verdictIn(error)
-  }
-}
+export const NOVELTY = { name: 'transactions' }
 
 export function findVerdict(
   caller: Caller,
@@ -60,7 +40,7 @@ export function committed(verdict: Verdict): Verdict {
   throw error
 }
 
-function verdictIn(error: unknown): Verdict {
+export function verdictIn(error: unknown): Verdict {
   if (!(error instanceof CoppiceError) || (error.code !== 'aborted' && error.code !== 'expired')) throw error
   const { type: _type, title: _title, status: _status, code: _code, ...verdict } = error.problem
   return verdict as unknown as Verdict
