@@ -59,18 +59,16 @@ export function bucketSeatedAt(id: CellId): string | undefined {
 }
 
 /** A home reads each seat that it has just written. */
-const parsed = new WeakMap<Json, Seat>()
+let latest: { readonly payload: Json; readonly seat: Seat } | undefined
 
 export function seatPayload(seat: Seat): Json {
-  const payload = new Json(JSON.stringify(seat))
-  parsed.set(payload, seat)
-  return payload
+  latest = { payload: new Json(JSON.stringify(seat)), seat }
+  return latest.payload
 }
 
 export function seatIn(payload: Payload): Seat | undefined {
+  if (payload === latest?.payload) return latest.seat
   if (!(payload instanceof Json) || payload.text.length > 4096) return undefined
-  const known = parsed.get(payload)
-  if (known) return known
   const seat = JSON.parse(payload.text)
   const isSeat =
     TEXTS.every((name) => typeof seat?.[name] === 'string') &&

@@ -1,6 +1,6 @@
 /** A transaction, and how it waits for its home: as an **ask**, in a field of `BUCKET/.tx/asks`. */
 
-import { createHash } from 'node:crypto'
+import { hash } from 'node:crypto'
 import { type Cell, ranked } from '#crdt/cell'
 import { type CellId, FIELD, fieldId } from '#crdt/cell-id'
 import { quote, Refusal } from '#crdt/errors'
@@ -81,6 +81,7 @@ export type Request = TypeOf<typeof request>
 const stored = struct({ since: uint, holder: shortText, name: shortText, body: bytes })
 
 export interface Ask extends TypeOf<typeof stored> {
+  since: number
   readonly request: Request
   /** Tells it from another request with the same id. */
   readonly hash: Uint8Array
@@ -110,9 +111,10 @@ export function checkId(id: string): void {
   )
 }
 
-export function makeAsk(asked: Request, from: Omit<TypeOf<typeof stored>, 'body'>): Ask {
+/** Its `since` is set when it is taken in. */
+export function makeAsk(asked: Request, holder: string, name: string): Ask {
   const body = encode(request, asked)
-  if (body.length <= MAX_TRANSACTION.bytes) return { ...from, body, request: asked, hash: hashOf(body) }
+  if (body.length <= MAX_TRANSACTION.bytes) return { since: 0, holder, name, body, request: asked, hash: hashOf(body) }
   throw new Refusal(
     'too_large',
     `This transaction is larger than the limit of ${formatSize(MAX_TRANSACTION.bytes)}. Write large values to an ordinary bucket, and only their keys here.`,
@@ -148,5 +150,5 @@ export function isSame(one: Uint8Array | undefined, other: Uint8Array): boolean 
 }
 
 function hashOf(body: Uint8Array): Uint8Array {
-  return createHash('sha256').update(body).digest().subarray(0, HASH_BYTES)
+  return hash('sha256', body, 'buffer').subarray(0, HASH_BYTES)
 }

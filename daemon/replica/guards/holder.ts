@@ -9,7 +9,8 @@ export function withRun({ name, run }: Holder): string {
 }
 
 export function withoutRun(holder: string): string {
-  return holder.split(RUN, 1)[0] as string
+  const end = holder.indexOf(RUN)
+  return end === -1 ? holder : holder.slice(0, end)
 }
 
 /** In a strict bucket each run is a holder of its own, so an old image of a disk holds nothing. */
@@ -22,5 +23,9 @@ export function nodeIdOf(holder: string): string {
 }
 
 export function isHome(guard: Guard | undefined, self: Holder): boolean {
-  return isActive(guard) && guard.rivals.length === 0 && guard.seat.holder === holderIn(guard.seat, withRun(self))
+  return (
+    isActive(guard) &&
+    guard.rivals.length === 0 &&
+    guard.seat.holder === (guard.seat.strict ? withRun(self) : self.name)
+  )
 }

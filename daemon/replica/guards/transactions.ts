@@ -30,7 +30,7 @@ export class Transactions {
   async submit(id: string, request: Request): Promise<Standing> {
     const { store, self, holder } = this.setting
     checkId(id)
-    const ask = makeAsk(request, { since: 0, holder: withRun(holder), name: self.name })
+    const ask = makeAsk(request, withRun(holder), self.name)
     const buckets = bucketsOf(request)
     const lead = buckets.map((bucket) => store.seats.get(bucket)).find(isActive)
     if (!isHome(lead, holder) || request.ops.some(isShareWrite)) return this.#commit(id, ask, buckets)
@@ -90,9 +90,9 @@ export class Transactions {
       }
       if (standing) return standing.dot
       const lead = this.#admit(ask.request, guards.filter(isActive), buckets)
-      const asked = { ...ask, since: lead.seat.n }
-      const verdict = decide && isHome(lead, this.setting.holder) ? decide(batch, restart, lead, asked) : undefined
-      standing = verdict ?? this.#writeAsk(batch, lead, id, asked)
+      ask.since = lead.seat.n
+      const verdict = decide && isHome(lead, this.setting.holder) ? decide(batch, restart, lead, ask) : undefined
+      standing = verdict ?? this.#writeAsk(batch, lead, id, ask)
       return undefined
     })
     return standing as Standing

@@ -78,7 +78,8 @@ export function outcomeOf(reason: string | undefined): Outcome {
 
 export function decidedIn(rows: Rows, guards: readonly Guard[], id: string): Standing | undefined {
   for (const { bucket } of guards) {
-    const verdict = verdictIn(intact(verdictId(bucket, id), rows.get(verdictId(bucket, id))).cell)
+    const cellId = verdictId(bucket, id)
+    const verdict = verdictIn(intact(cellId, rows.get(cellId)).cell)
     if (verdict) return { ...verdict, id, bucket, outcome: outcomeOf(verdict.reason) }
   }
   return undefined
@@ -89,7 +90,8 @@ export function standingIn(rows: Rows, guards: readonly Guard[], id: string): St
   const decided = decidedIn(rows, guards, id)
   if (decided) return decided
   for (const { bucket, seat, written } of guards) {
-    const { cell } = intact(askId(bucket, id), rows.get(askId(bucket, id)))
+    const cellId = askId(bucket, id)
+    const { cell } = intact(cellId, rows.get(cellId))
     const [dot] = ranked(cell)
     if (!dot) continue
     const { since = seat.n, hash } = askIn(cell) ?? {}

@@ -59,7 +59,8 @@ export class Seats {
   /** As it is in the rows of a commit in the making. */
   in(rows: Rows, bucket: string): Guard | undefined {
     if (!this.#known.has(bucket)) return undefined
-    const { cell } = intact(seatId(bucket), rows.get(seatId(bucket)))
+    const id = seatId(bucket)
+    const { cell } = intact(id, rows.get(id))
     const sides: Array<Pick<Guard, 'seat' | 'written'>> = []
     for (const written of cell.length === 1 ? cell.filter(isLive) : ranked(cell)) {
       const seat = this.seatIn(written.payload)
@@ -68,7 +69,7 @@ export class Seats {
       if (seat && !isRepeated) sides.push({ seat, written })
     }
     const [first, ...others] = sides
-    return first && { bucket, ...first, rivals: others.map(({ seat }) => seat) }
+    return first && { bucket, seat: first.seat, written: first.written, rivals: others.map(({ seat }) => seat) }
   }
 
   seatIn(payload: Payload): Seat | undefined {
