@@ -46,6 +46,7 @@ export class Alarms {
   /** A total of what has been used has changed. */
   usedChanged(bucket: string, id: CellId): void {
     const shares = new Shares(this.setting.store, bucket)
+    if (!shares.isIntact(nameOf(id))) return
     const { key, holder, frozen } = shares.named(nameOf(id))
     const harm = 'More may have been sold than there was. Count the stock'
     const cause = `Two copies of the holder ${quote(holder)} have used one share of ${quote(key)}.`

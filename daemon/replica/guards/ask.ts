@@ -142,9 +142,9 @@ export function tryToDecode<T>(shape: Shape<T>, content: unknown): T | undefined
   }
 }
 
-/** Whether two hashes may be of one request. */
+/** Whether two hashes may be of one request. That of an ask which could not be read is absent or empty. */
 export function isSame(one: Uint8Array | undefined, other: Uint8Array): boolean {
-  return one === undefined || Buffer.compare(one, other) === 0
+  return !one?.length || Buffer.compare(one, other) === 0
 }
 
 function hashOf(body: Uint8Array): Uint8Array {

@@ -7,7 +7,7 @@ import type { Writer } from '../commit/writer.ts'
 import { reservedKey } from '../formats/seat.ts'
 import { coalesce } from '../ports/environment.ts'
 import type { Guard } from '../state/seats.ts'
-import { type Ask, askId, askIn, bucketsOf, type Request } from './ask.ts'
+import { type Ask, askIn, type Request } from './ask.ts'
 import { isHome } from './holder.ts'
 import type { Judge, Setting } from './judge.ts'
 import { afterTheirCauses, sparingOrder } from './order.ts'
@@ -41,8 +41,7 @@ interface Waiting {
   readonly bucket: string
   readonly cellId: CellId
   readonly timeMs: number
-  /** The cells in which the asks that it waits for may lie. */
-  readonly causes: readonly CellId[]
+  readonly after: readonly string[]
   mayWait: boolean
 }
 
@@ -181,10 +180,11 @@ export class Home {
   }
 
   #untangle(): void {
-    const asks = this.#asks
+    const byId = new Map<string, Waiting[]>()
+    for (const waiting of this.#asks.values()) byId.set(waiting.id, [...(byId.get(waiting.id) ?? []), waiting])
     const inOrder = afterTheirCauses(
-      asks.values(),
-      ({ causes }) => causes.flatMap((id) => asks.get(id) ?? []),
+      this.#asks.values(),
+      ({ after }) => after.flatMap((id) => byId.get(id) ?? []),
       (waiting) => Object.assign(waiting, { mayWait: false }),
     )
     this.#asks = new Map(inOrder.map((waiting) => [waiting.cellId, waiting]))
@@ -227,7 +227,7 @@ export class Home {
       if (!this.holds(bucket) || !this.#isOpen(waiting)) return true
       if (!hadTime) this.#leftOver.push(waiting)
       else this.#asks.set(waiting.cellId, waiting)
-      this.#isTangled ||= hadTime && waiting.causes.length > 0
+      this.#isTangled ||= hadTime && waiting.after.length > 0
       return !hadTime
     }
   }
@@ -243,7 +243,6 @@ export class Home {
 }
 
 function waitingIn(bucket: string, cellId: CellId, { cell }: Row): Waiting {
-  const request = askIn(cell)?.request
-  const causes = request?.after.flatMap((other) => bucketsOf(request).map((each) => askId(each, other))) ?? []
-  return { id: nameOf(cellId), bucket, cellId, timeMs: cell[0]?.timeMs ?? 0, causes, mayWait: true }
+  const after = askIn(cell)?.request.after ?? []
+  return { id: nameOf(cellId), bucket, cellId, timeMs: cell[0]?.timeMs ?? 0, after, mayWait: true }
 }

@@ -1,5 +1,6 @@
 /** Gives a transaction its verdict, in one operation with its writes, the removal of its ask and the next seat. */
 
+import { isLive } from '#crdt/cell'
 import { messageOf } from '#crdt/errors'
 import type { NewReader } from '#crdt/read'
 import type { Rows } from '#crdt/rows'
@@ -13,7 +14,7 @@ import type { Store } from '../state/store.ts'
 import { type Ask, askId, bucketsOf, isSame } from './ask.ts'
 import { isHome } from './holder.ts'
 import { faultOf } from './rules.ts'
-import { Trial } from './trial.ts'
+import { ROW_BYTES, Trial } from './trial.ts'
 import {
   decidedIn,
   outcomeOf,
@@ -51,8 +52,8 @@ type Ruling = Pick<Verdict, 'reason' | 'at'>
 export class Judge {
   /** What trials have read. Its user sets it back. */
   effort = 0
-  /** For each bucket that this node has been the home of: its age, less this node's own clock. */
-  readonly #ageOffsets = new Map<string, number>()
+  /** For each bucket that this node has been the home of: its age in that epoch, less this node's own clock. */
+  readonly #ages = new Map<string, { epoch: number; offsetMs: number }>()
 
   constructor(private readonly setting: Setting) {}
 
@@ -61,12 +62,13 @@ export class Judge {
     return buckets.map((bucket) => this.setting.store.seats.in(rows, bucket)).filter(isActive)
   }
 
-  /** It goes on from the seat's, as this node's clock does. */
+  /** It goes on from the seat's, as this node's clock does. The time in which another node had the seat does not count. */
   ageOf({ bucket, seat }: Guard): number {
     const now = Math.floor(this.setting.env.clock.now())
-    const offset = Math.max(this.#ageOffsets.get(bucket) ?? Number.NEGATIVE_INFINITY, seat.ageMs - now)
-    this.#ageOffsets.set(bucket, offset)
-    return now + offset
+    const known = this.#ages.get(bucket)
+    const ageMs = Math.max(seat.ageMs, known?.epoch === seat.epoch ? now + known.offsetMs : 0)
+    this.#ages.set(bucket, { epoch: seat.epoch, offsetMs: ageMs - now })
+    return ageMs
   }
 
   /** Nothing, with the batch as it was, if the transaction must wait for another. */
@@ -115,10 +117,23 @@ export class Judge {
     if (self.scope && !bucketsOf(ask.request).every((bucket) => holds(self.scope, bucket)))
       return { reason: 'not_held' }
     if (faultOf(ask.request, guards, store.seats)) return { reason: 'invalid' }
-    const outcomes = ask.request.after.map((other) => standingIn(rows, guards, other)?.outcome)
-    const failed = outcomes.findIndex((outcome) => outcome !== 'committed' && !(outcome === 'pending' && mayWait))
-    if (failed >= 0) return { reason: 'dependency', at: `after[${failed}]` }
-    return outcomes.includes('pending') ? 'waits' : undefined
+    let waits: 'waits' | undefined
+    for (const [index, other] of ask.request.after.entries()) {
+      const outcome = standingIn(rows, guards, other)?.outcome ?? (this.#isAsked(rows, other) && 'pending')
+      if (outcome === 'pending' && mayWait) waits = 'waits'
+      else if (outcome !== 'committed') return { reason: 'dependency', at: `after[${index}]` }
+    }
+    return waits
+  }
+
+  /** An ask lies in only one of its buckets, which need not be one that those after it use. */
+  #isAsked(rows: Rows, id: string): boolean {
+    const { store, holder } = this.setting
+    for (const bucket of store.seats.buckets) {
+      this.effort += ROW_BYTES
+      if (isHome(store.seats.get(bucket), holder) && rows.get(askId(bucket, id)).cell.some(isLive)) return true
+    }
+    return false
   }
 
   /** An ask outlives a restart, so one that could stop the process would stop it for good. */

@@ -7,7 +7,7 @@
 import { type Cell, isLive } from '#crdt/cell'
 import { type CellId, FIELD, fieldId, nameOf } from '#crdt/cell-id'
 import { quote, Refusal } from '#crdt/errors'
-import { intact, type Rows } from '#crdt/rows'
+import { DAMAGED, intact, type Rows } from '#crdt/rows'
 import type { Batch, ShareWrite } from '#crdt/write'
 import { bigint } from '#overlay/cell-shapes'
 import { encode, optional, shortText, struct, type TypeOf } from '#overlay/shape'
@@ -60,6 +60,11 @@ export class Shares {
     return { key, holder, name: granted?.name ?? '', amount: amount > 0n ? amount : 0n, frozen }
   }
 
+  /** For those that only report on a share, and must not fail with it. */
+  isIntact(field: string): boolean {
+    return (['granted', 'used'] as const).every((name) => this.rows.get(this.#id(name, field)) !== DAMAGED)
+  }
+
   /** Those of all counters under `prefix`, also the ones that are used up. */
   *under(prefix: string): Iterable<Share> {
     if (sizeOf(this.rows, this.bucket, 'granted') === 0) return
@@ -74,7 +79,7 @@ export class Shares {
     if (sizeOf(this.rows, this.bucket, 'granted') === 0) return
     for (const [id] of this.rows.scan(this.idsUnder(''))) {
       if (++this.effort > most) return
-      const share = id.endsWith(BETWEEN + holder) && this.named(nameOf(id))
+      const share = id.endsWith(BETWEEN + holder) && this.isIntact(nameOf(id)) && this.named(nameOf(id))
       if (share && (share.amount > 0n || share.frozen)) yield share
     }
   }

@@ -60,7 +60,12 @@ export class Transactions {
       if (!guard || (this.#news && isActive(guard) && !this.#news.rows.changes.get(cellId))) return false
       // A diff can bring the end of an ask after its verdict has been forgotten.
       standing = this.find(bucket, id) ?? { ...pending, outcome: 'expired', reason: 'expired', dot: guard.written }
-      return standing.outcome !== 'pending'
+      if (standing.outcome === 'pending') return false
+      // Another node has submitted another transaction with this id, and the verdict is for that one.
+      if (pending.hash && !isSame(standing.hash, pending.hash)) {
+        standing = { ...pending, outcome: 'aborted', reason: 'id_taken', dot: standing.dot }
+      }
+      return true
     }
     if (pending.outcome === 'pending') await this.#waiters.until(hasSettled, timeoutMs, signal).catch(() => {})
     return standing

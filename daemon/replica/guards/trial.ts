@@ -16,7 +16,9 @@ import type { Reason, Rejection } from './verdict.ts'
 
 /** What one transaction may read, where each row that is passed over counts as so many bytes. */
 export const MAX_EFFORT = 4 * 2 ** 20
-const ROW_BYTES = 32
+export const ROW_BYTES = 32
+/** So that a transaction can delete a set as large as a plain write can. */
+const DELETED_ROW_BYTES = 16
 /** Deleting a counter writes a cell for each of its writers. */
 const MAX_EDITS = 30_000
 
@@ -24,6 +26,7 @@ export class Trial {
   /** What it changes in the seats. */
   readonly seats = new Map<string, Partial<Seat>>()
   readonly #shares = new Map<string, Shares>()
+  #deletedRows = 0
 
   constructor(
     private readonly batch: Batch,
@@ -38,7 +41,8 @@ export class Trial {
   get effort(): number {
     let rows = this.reader.skipped
     for (const { effort } of this.#shares.values()) rows += effort
-    return this.reader.isSpent ? Number.POSITIVE_INFINITY : this.reader.bytes + ROW_BYTES * rows
+    const bytes = this.reader.bytes + ROW_BYTES * rows + DELETED_ROW_BYTES * this.#deletedRows
+    return this.reader.isSpent ? Number.POSITIVE_INFINITY : bytes
   }
 
   /** After a rejection the batch may hold some of the writes, and must be dropped. */
@@ -85,6 +89,9 @@ export class Trial {
         batch.add(step)
         return step.by >= 0n || isFree(0n) ? undefined : 'insufficient'
       case 'delete':
+        // It passes over tombstones too, and does so again if the key is named again.
+        this.#deletedRows += batch.rows.get(headId(key)).summary?.cells ?? 0
+        if (this.effort > MAX_EFFORT) return 'too_large'
         for (const share of shares?.ofCounter(key) ?? []) {
           if (share.amount > 0n) return 'shared'
           shares?.drop(batch, share)
