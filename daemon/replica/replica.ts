@@ -144,7 +144,7 @@ export class Replica {
       agreedTimeMs: agreedTime,
     })
     this.guards = new Guards(
-      { env, store: this.store, self: this.self, holder, newReader: this.newReader },
+      { env, store: this.store, self: this.self, holder, newReader: this.newReader, checkOpen: () => this.checkOpen() },
       this.writer,
       this.warnings,
       {

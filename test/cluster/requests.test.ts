@@ -72,6 +72,7 @@ describe('parameters', () => {
       '/v1/read': { keys: [], id: 7 },
       '/v1/query': { prefix: '' },
       '/v1/indexes/{name}': { prefix: 'p/', fields: ['/a'] },
+      '/v1/txs': { transactions: [] },
       '/v1/tx': { if: [{ key: 'guarded/a', absent: true }] },
     }
     await node.http('POST', '/v1/guards/guarded')

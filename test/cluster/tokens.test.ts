@@ -92,7 +92,7 @@ test('it can use no other route', async () => {
     ([method, path]) => `${method} ${path.replace(/\d$|\?.*/, '')}`,
   )
   const harmless = /^\w+ \/v1\/(watch|wait|session\/attach|snapshots)/
-  const withTestsOfTheirOwn = ['submitTransaction', 'getVerdict', 'getGuard']
+  const withTestsOfTheirOwn = ['submitTransaction', 'submitTransactions', 'getVerdict', 'getGuard']
   const others = routes.filter(
     ({ id, method, path, open }) =>
       !open &&
@@ -121,6 +121,9 @@ test('a transaction needs the right to read its conditions and to write its ops,
     [403, 'POST /v1/tx', one('share', 'bank/rates/n')],
     [200, 'POST /v1/tx', { ops: [{ op: 'share', key: 'bank/own/n', amount: 2 }] }],
     [403, 'POST /v1/tx', { ops: [{ op: 'share.revoke', key: 'bank/own/n', holder: node.name }] }],
+    [200, 'POST /v1/txs', { transactions: [{ ops: [put('bank/own/a')] }] }],
+    [403, 'POST /v1/txs', { transactions: [{ ops: [put('bank/own/b')] }, { ops: [put('bank/rates/b')] }] }],
+    [403, 'POST /v1/txs', { transactions: [{ if: [{ key: 'bank/other', absent: true }] }] }],
     [200, 'POST /v1/write', one('take', 'bank/own/n')],
     [403, 'POST /v1/write', one('take', 'bank/rates/n')],
     [403, 'POST /v1/write', one('share.return', 'bank/rates/n')],

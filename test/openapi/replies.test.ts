@@ -221,6 +221,8 @@ test('guards, transactions and shares are as described', async () => {
   await call('submitTransaction', 422, { body: { ...body, if: [] } })
   await call('submitTransaction', 409, { body: { id: 'much', ops: [{ ...share, amount: 7 }] }, query: { copies: 1 } })
   await call('submitTransaction', 409, { body: { ops: [{ op: 'delete', key: 'shop/hours' }] } })
+  const several = [body, { ...body, if: [] }, { id: 'much', ops: [{ ...share, amount: 7 }] }]
+  await call('submitTransactions', 200, { body: { transactions: several } })
   await call('getVerdict', 200, { at: ['bank', 'first'] })
   await call('getVerdict', 409, { at: ['bank', 'much'] })
   await call('getVerdict', 404, { at: ['bank', 'none'] })

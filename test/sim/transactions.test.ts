@@ -35,15 +35,23 @@ test('sparingOrder runs readers before the writer that would spoil them, unless 
   expect(order.map(({ id }) => id)).toEqual(['key', 'range', 'writer', 'follower'])
 })
 
+test('a node that drains takes no transaction, and no seat that it had begun to claim', async () => {
+  const { world, till, submit } = await shop()
+  const claim = till.replica.guards.seating.claim(['late'], {})
+  till.replica.closedBecause = 'This node is draining.'
+  await expect(world.finish(claim)).rejects.toMatchObject({ code: 'draining' })
+  await expect(submit(till, 'late', ADD)).rejects.toMatchObject({ code: 'draining' })
+})
+
 test('garbage in an ask is aborted, and the home goes on', async () => {
   const { world, home, till, decide } = await shop()
-  const good = makeAsk(ADD, { since: 0, holder: 'x', name: 'x' })
+  const good = makeAsk(ADD, 'x', 'x')
   const bodies = [
     good.body.subarray(0, -1),
     Buffer.alloc(100_000, 0x91),
     Buffer.from('dd01ffffff'.repeat(200), 'hex'),
-    makeAsk(request([put('g/.tx/seat')]), good).body,
-    makeAsk(request([{ op: 'share', key: 'g/n', amount: -1n }]), good).body,
+    makeAsk(request([put('g/.tx/seat')]), 'x', 'x').body,
+    makeAsk(request([{ op: 'share', key: 'g/n', amount: -1n }]), 'x', 'x').body,
   ]
   const payloads = ['text', ...bodies, ...bodies.map((body) => askPayload({ ...good, body }))]
   await world.finish(

@@ -33,6 +33,8 @@ export interface Setting {
   readonly self: Member
   readonly holder: Holder
   readonly newReader: NewReader
+  /** Refuses while the node drains or stops. */
+  checkOpen(): void
 }
 
 export interface Case {

@@ -88,6 +88,8 @@ export class Seating {
   /** Writes the next epoch, which goes on from the furthest of all seats. */
   #sit(batch: Batch, bucket: string, settings: Pick<Seat, 'strict'> | undefined): Dot | undefined {
     const { store, self, holder } = this.setting
+    // The checks before this take a while, and a node that drains has already made sure that it is no home.
+    this.setting.checkOpen()
     const guard = store.seats.in(batch.rows, bucket)
     const { written } = guard ?? {}
     if (isHome(guard, holder)) return written

@@ -29,6 +29,7 @@ export class Transactions {
   /** Resolves once the transaction has its verdict or its ask on this node's disk. A known id is not run again. */
   async submit(id: string, request: Request): Promise<Standing> {
     const { store, self, holder } = this.setting
+    this.setting.checkOpen()
     checkId(id)
     const ask = makeAsk(request, withRun(holder), self.name)
     const buckets = bucketsOf(request)
