@@ -70,9 +70,12 @@ function take([first, ...others]: [string, ...string[]], flags: GuardFlags): Pro
   return withSession(flags, async (target) => {
     const { caller, client } = await nameNode(target)
     const buckets = [...new Set([first, ...others])]
-    for (const bucket of buckets) await requireGuard(caller, bucket)
+    const before: Guard[] = []
+    for (const bucket of buckets) before.push(await requireGuard(caller, bucket))
     const guard = await client.guard(first, { with: buckets.slice(1), force: flags.force })
     await conclude(guard, `This node is the home of ${buckets.map(quote).join(', ')}.`, flags)
+    const ousted = flags.force && before.find(({ isHome }) => !isHome)?.home.name
+    if (ousted) warn(`The former home, ${quote(ousted)}, was not asked. If it decides anything more, the bucket forks.`)
   })
 }
 

@@ -76,7 +76,7 @@ export const guardRoutes: Route[] = [
       const guard = services.replica.guards.infoOf(await guardOf(request.key, call, services))
       if (handover?.outcome !== 'pending') return json(guard)
       const { name } = services.replica.guards.of(handover.bucket).guard?.seat ?? guard.home
-      const detail = `The home, ${quote(name)}, has not answered yet. The seat moves here when it hears of this. If it is gone for good, take the seat with force: "coppice guard take --force BUCKET".`
+      const detail = `${silent(name, services)} The seat moves here when it hears of this. If it is gone for good, take the seat with force: "coppice guard take --force BUCKET".`
       return { ...json({ ...guard, ...pending(handover), detail }), status: 202 }
     },
   }),
@@ -105,7 +105,7 @@ export const guardRoutes: Route[] = [
       }
       const standing = await settle(await replica.seating.remove(bucket), call, services)
       if (standing.outcome === 'pending') {
-        const detail = `The home, ${quote(guard.home.name)}, has not answered yet. The guard goes when it hears of this.`
+        const detail = `${silent(guard.home.name, services)} The guard goes when it hears of this, unless shares are out.`
         return { ...json({ ...guard, ...pending(standing), detail }), status: 202 }
       }
       if (standing.reason === 'shared') throw sharesOut(bucket)
@@ -119,6 +119,14 @@ export const guardRoutes: Route[] = [
 async function readOptions<T>(request: Exchange, schema: z.ZodMiniType<T>): Promise<T> {
   request.rights?.refuse('To change a guard')
   return validate(schema, (await readOptionalJson(request)) ?? {}, 'body')
+}
+
+function silent(home: string, { replica }: Services): string {
+  const hint =
+    home === replica.self.name
+      ? ' That may be an earlier run of this node, which never will: see "coppice status".'
+      : ''
+  return `The home, ${quote(home)}, has not answered yet.${hint}`
 }
 
 function checkNoOtherHome([bucket = '', other]: readonly string[], { replica }: Services): void {

@@ -196,6 +196,9 @@ long('a fork is shown with its way out, and a forced takeover ends it', async ()
     printed(/forked +n\d is a home too.*\nwhat to do .*--force/),
   )
   expect(await run(till, `tx - ${fresh}`, putting('f/y'))).toMatchObject(said(4, /two homes/))
-  expect(await run(till, `guard take f --force ${fresh}`)).toMatchObject({ code: 0 })
+  expect(await run(till, `guard take f --force ${fresh}`)).toMatchObject({
+    code: 0,
+    stderr: expect.stringMatching(/was not asked/),
+  })
   expect(await guardAt(till, 'f')).toMatchObject({ forked: false, isHome: true })
 })

@@ -12,7 +12,8 @@ import { askId, askIn, tryToDecode } from './ask.ts'
 /** Why a transaction did not commit. Each completes a sentence that starts with its subject: a condition, an op or itself. */
 export const REASONS = {
   condition: 'does not hold at the home. Read again, and submit a new transaction',
-  insufficient: 'needs more than the free part of the counter, which is its value less all shares',
+  insufficient:
+    'needs more than the free part of the counter, which is its value less all shares, or 0 for a key that does not exist',
   shared:
     'needs the exact value of a counter of which shares are out. Use "atLeast" and "incr", or have the shares returned',
   dependency: 'did not commit, or is unknown at the home',
@@ -27,7 +28,7 @@ export const REASONS = {
   damaged: 'uses a key whose stored data is damaged at the home',
   invalid: 'is not one that the home can run',
   expired:
-    'waited for longer than the home keeps verdicts. It will not run now. It may have run before: check the data before you submit another',
+    'waited for longer than the home keeps verdicts, or until the guard was removed. It will not run now. It may have run before: check the data before you submit another',
 }
 export type Reason = keyof typeof REASONS
 
