@@ -86,3 +86,33 @@ test('a cloudlet gets the last write although the other full node was too slow t
   slow.process!.thaw()
   expect(await world.until('it comes down', () => cloudlet.get('a/k')?.value === 'last', 60_000)).toBeLessThan(3000)
 })
+
+test('a write goes up once a patch has shown that the uplink has its past, although the patch brings nothing new', async () => {
+  const world = new World(1, { replica: { logRetentionMs: 1000 } })
+  const [lost, other] = (await world.grow(2)) as [SimNode, SimNode]
+  world.partition([other])
+  const till = world.add({ scope: ['a'] })
+  await world.finish(Promise.all([lost.put('a/1', 'v'), lost.put('b/1', 'v')]))
+  await world.until('the till has the write', () => till.get('a/1'))
+  await world.until('the log has dropped it', () => lost.replica.store.log.size.entries === 0)
+
+  world.partition([lost])
+  await world.until('the till is at the other hub', () => till.status.uplink?.node === other.replica.self.id)
+  await world.finish(till.put('a/2', 'v'))
+  await world.run(10_000)
+  expect(other.get('a/2')).toBeUndefined()
+  world.network.isCut = (from, to) => [from, to].includes(lost) && [from, to].includes(till)
+  await world.until('its write has gone up', () => other.get('a/2'))
+  expect(other.status.diffs.merged).toBe(1)
+})
+
+test('a cloudlet that a hub calls hears of its group, although the hub knew of both already', async () => {
+  const world = new World(1)
+  const [hub] = (await world.grow(1)) as [SimNode]
+  const tills = [0, 1].map(() => world.add({ scope: ['a'], seeds: [] }))
+  const { introductions } = hub.replica.mesh.neighbourhood
+  introductions.learn(tills.map(({ replica }) => replica.self))
+  introductions.visitCloudlets()
+  await world.until('they have found each other', () => world.isOneTree())
+  expect(tills.map(({ replica }) => replica.mesh.links.peers.length)).toEqual([1, 1])
+})

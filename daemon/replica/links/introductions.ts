@@ -100,6 +100,8 @@ export class Introductions {
 
   opened(link: Link): void {
     const { relation, member } = link
+    // One that we have called has had no welcome from us, and so no contacts.
+    if (relation === 'downlink' && link.weDialled) link.send({ kind: 'introduce', contacts: this.for(member) })
     if (relation === 'downlink') return
     this.#present(member)
     // An uplink hears of the other full nodes that we know, in case they are on another island.

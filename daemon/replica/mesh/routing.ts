@@ -44,6 +44,8 @@ export class Routing {
       const whole = link.parts.join(entries)
       if (whole) link.intake.entries(whole)
       else link.channel.close('what was kept of an operation is spoilt')
+      // An entry also says that its sender has it. Our own feed may wait for that, and no commit need follow.
+      if (link.relation === 'uplink') link.pump()
     },
     partsStart: (link, start) => {
       if (!link.parts.start(start)) link.channel.close('what was kept of an operation is gone')
