@@ -52,6 +52,8 @@ export class SimNode implements Machine {
   readonly logged: string[] = []
   /** Stands for its hardware. */
   deviceMark = 0
+  /** When it last started under another id than before. */
+  renamedAt = Number.NEGATIVE_INFINITY
   #starts = 0
   /** The writes that are being handed to the replica, and what it has made of earlier ones. */
   #submitting: readonly ModelWrite[] = []
@@ -130,6 +132,7 @@ export class SimNode implements Machine {
     this.#starts++
     this.#unsynced = []
     this.vanished = false
+    const formerId = this.host?.replica.self.id
     this.host = new Host(
       {
         clock: process,
@@ -160,6 +163,7 @@ export class SimNode implements Machine {
       },
       () => this.#adopt(),
     )
+    if (formerId && formerId !== this.replica.self.id) this.renamedAt = scheduler.now
     this.host.start()
     return this
   }

@@ -33,5 +33,8 @@ function checkCopies(asker: SimNode, copies: number, buckets: Scope, has: (appli
   const holders = world.nodes.filter(
     (node) => has(node.everApplied) && (node === asker || node.scopes.some((each) => holdsAll(each, buckets))),
   )
-  if (holders.length < copies) world.checker.report('copies', `${name} counts ${copies} copies of ${holders.length}`)
+  // A node that takes a new identity during the wait can answer under both, as the guarantees say.
+  const renamed = holders.filter(({ renamedAt }) => world.scheduler.now - renamedAt <= TIMEOUT_MS)
+  if (holders.length + renamed.length < copies)
+    world.checker.report('copies', `${name} counts ${copies} copies of ${holders.length}`)
 }
